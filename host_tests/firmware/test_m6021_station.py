@@ -416,19 +416,50 @@ def test_the_answer_to_a_repeated_request_is_nobody_s_command(
         rig.say(speed(5, 100))
         rig.run_for(30)
         rig.reports()
-        answer, delays_ms = rig.central._answer, [late_ms, 30, 30]
-
-        def answer_late(sender, data):
-            if delays_ms:
-                yield 1000 * delays_ms.pop(0)
-            yield from answer(sender, data)
-
-        rig.central._answer = answer_late
+        answer_late(rig.central, 1000 * late_ms, 30_000, 30_000)
         rig.say(first)
         rig.run_for(20)
         rig.say(second)
         rig.run_for(600)
         assert rig.station.status()["repeats"] and rig.reports() == told
+
+
+def answer_late(central, *delays_us):
+    answer, left_us = central._answer, list(delays_us)
+
+    def late(sender, data):
+        if left_us:
+            yield left_us.pop(0)
+        yield from answer(sender, data)
+
+    central._answer = late
+
+
+def test_an_answer_that_nobody_awaits_any_more_is_no_stop(beside_central):
+    """Nothing acknowledges it, so it breaks off like that of a 6021 whose track is off."""
+    with beside_central() as rig:
+        answer_late(rig.central, 150_000, 30_000)
+        rig.run_for(1500)
+        assert "3e" in rig.bus.frames() and not rig.reports()
+
+
+def test_an_answer_that_overtakes_its_request_s_repeat_is_nobody_s_command(beside_central):
+    with beside_central() as rig:
+        rig.say(speed(5, 100))
+        rig.settle(30)
+        answer, has_repeated = rig.central._answer, lambda: rig.station.status()["repeats"]
+
+        def answer_as_it_is_repeated(sender, data):
+            rig.central._answer = answer
+            yield 80_000
+            while not has_repeated():  # which then finds the bus busy
+                yield from rig.bus.hold(SCL, 500)
+            yield from answer(sender, data)
+
+        rig.central._answer = answer_as_it_is_repeated
+        rig.say(speed(5, 500))
+        rig.run_for(300)
+        assert has_repeated() and rig.reports() == ["09#0000000501F4"]
 
 
 def test_a_silent_central_unit_is_a_fault_and_its_return_starts_no_train(beside_central):

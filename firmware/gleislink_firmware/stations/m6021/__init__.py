@@ -102,7 +102,11 @@ class M6021(M6021Reports):
         if kind:
             while kind:
                 if kind == FRAME:
-                    self._on_frame(listener.frame, listener.length)
+                    # An answer that nobody awaits any more breaks off after its first byte, just
+                    # as those do that mean "the track is off" or "no extended mode".
+                    frame = listener.frame
+                    if listener.length != 1 or listener.acknowledged or frame[0] < KEYBOARD:
+                        self._on_frame(frame, listener.length)
                 elif kind == WIRES:
                     self._power.on_wires(listener.wires)
                     if listener.wires & (STOP | GO) == STOP | GO:  # for a second, that is a reset
@@ -306,6 +310,8 @@ class M6021(M6021Reports):
 
     def _on_frame(self, frame: bytearray, length: int) -> None:
         is_ours = self._exchange.is_answered_by(frame, length)
+        if not is_ours and self._exchange.is_overtaken_by(frame):
+            return
         device_class = frame[0] & CLASS
         if device_class == KEYBOARD and (length == 1 or (length == 3 and frame[1] == CENTRAL)):
             self._power.note(length == 3)

@@ -53,6 +53,11 @@ class Exchange:
         self.end()
         return True
 
+    def is_overtaken_by(self, frame: bytearray) -> bool:
+        """A late answer, while the repeat waits for the bus. That gets an answer of its own."""
+        is_repeating = self.open and self._tries < _TRIES and self._bus.outcome == SENDING
+        return is_repeating and frame[0] == self.request[1] and frame[2] == self.request[2]
+
     def end(self) -> None:
         self.open = False
         self._bus.answered()

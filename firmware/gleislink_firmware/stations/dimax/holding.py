@@ -43,7 +43,7 @@ class DimaxHolding(DimaxReports):
         self.answer_ms = 0  # when that is asked again, or its refusal is forgotten
         self.refusal = 0
         self._refused: Locomotive | None = None  # so that not each of its commands asks again
-        self._asked_for = self._asks = 0
+        self._asked_for = self._asks = self._stale_refusals = 0
         self._is_entered = False
 
     def close(self) -> None:
@@ -85,7 +85,7 @@ class DimaxHolding(DimaxReports):
 
     def _ask(self, locomotive: "Locomotive", what: int) -> None:
         self.asked, self._asked_for, self._asks = locomotive, what, 0
-        self._refused, self._is_entered = None, False
+        self._refused, self._is_entered, self._stale_refusals = None, False, 0
         self.ask_again(locomotive)
 
     def ask_again(self, locomotive: "Locomotive") -> None:
@@ -154,10 +154,15 @@ class DimaxHolding(DimaxReports):
             self.held[address] = self.hub.now_ms()
 
     def on_refusal(self, reason: int, address: int) -> None:
+        if self._stale_refusals and self.asked and self.asked.loc_id & ADDRESS_MASK == address:
+            self._stale_refusals -= 1  # to a repeat from before the locomotive was entered
+            return
         locomotive, what = self.answered(address, self._asked_for != _LOG_OFF), self._asked_for
         if not locomotive or what == _LOG_OFF:
             return
         if reason == codes.UNKNOWN_ADDRESS:  # so it gets no packets
+            if not self._is_entered:
+                self._stale_refusals, self._asks = self._asks - 1, 1
             self.note(locomotive, 0, locomotive.forward or locomotive.knowledge != KNOWN, 0)
         if what == orders.LOOK:
             self.note_unreadable(locomotive)

@@ -31,6 +31,7 @@ SURE_STOP = b"\x11" * 10  # it outlasts any unfinished command, and any two of i
 _PADDING = bytes(10)  # no command has the header 0
 _PROBE_MS = const(80)
 _PROBED_ADDRESS = const(10230)  # and those below, in turn, so that a late answer proves nothing
+_PROBED_ADDRESSES = const(32)  # more than a command can have rounds
 _SUSPICION_MS = const(60_000)
 
 
@@ -110,10 +111,10 @@ class Link:
         self._probe_address = 0
         if check == "always" or (self._suspicious and check != "never"):
             if not (self.recovering or (station.requests and station.is_programming())):
-                self._probe_turn = self._probe_turn + 1 & 3
+                self._probe_turn = (self._probe_turn + 1) % _PROBED_ADDRESSES
                 address = _PROBED_ADDRESS - self._probe_turn
                 while address in station.locomotives:
-                    address -= 4
+                    address -= _PROBED_ADDRESSES
                 self.write(codes.ANNOUNCE, address, 0)
                 self._probe_address, self._probed_count = address, self.count
                 self._probe_ms = ticks_add(station.hub.now_ms(), self._answer_ms + _PROBE_MS)

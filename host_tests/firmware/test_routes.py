@@ -75,14 +75,24 @@ def test_turnouts_pull_one_at_a_time_before_the_train_starts(track):
 
 
 @pytest.mark.parametrize(
-    "command", [STOP, HALT, END, brake(FRONT), speed(FRONT, 0), direction(FRONT, 2)]
+    "command, cause",
+    [
+        (STOP, "routes have ended: the track is off"),
+        (HALT, "routes have ended: all locomotives were halted"),
+        (END, "route Route has ended: somebody has ended it"),
+        *(
+            (command, "route Route has ended: somebody else has its train")
+            for command in (brake(FRONT), speed(FRONT, 0), direction(FRONT, 2))
+        ),
+    ],
 )
-def test_a_route_that_is_ended_leaves_its_train_standing_for_good(track, command):
+def test_a_route_that_is_ended_says_why_and_leaves_its_train_standing(track, command, cause):
     add_route(track, ["speed", "Front", 400], ["wait", 1000], ["speed", "Front", 600], ["repeat"])
     do(track, START)
     assert motion(track.box, FRONT) == [400] and reports(do(track, ASK)) == ["413102"]
     assert reports(do(track, command, GO, wait_ms=5000)) == ["413100"]
     assert motion(track.box, FRONT) == [0] and track.box.power
+    assert track.hub.log.lines[-1] == cause
 
 
 @pytest.mark.parametrize("command", [STOP, HALT])
@@ -169,6 +179,18 @@ def test_a_route_is_refused_on_a_dead_track_and_left_to_a_cs2(track):
     do(track, GO)
     track.port("identity").note_controller(True)
     assert reports(do(track, START)) == [] and motion(track.box, FRONT) == [0]
+
+
+@pytest.mark.parametrize("station", ["mx1", "dimax"])
+@pytest.mark.parametrize("by_hand", [0, 1000])
+def test_a_station_s_handheld_takes_a_route_s_train(station, by_hand, tmp_path):
+    rig = equip(SerialRig(station, folder=str(tmp_path)))
+    add_route(rig, ["speed", REAR, 400], ["wait", 2000], ["repeat"])
+    rig.do(GO)
+    rig.do(START, wait_ms=1000)
+    rig.model.handheld_drive(REAR, by_hand)
+    rig.run(2500)
+    assert motion(rig.model, REAR) == [by_hand] and rig.noticed("somebody else has its train")
 
 
 def test_a_station_that_drops_out_ends_the_route_and_its_train_stops_afterwards(tmp_path):

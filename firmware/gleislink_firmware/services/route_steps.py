@@ -130,10 +130,10 @@ class Run:
         elif what == "direction":
             if value == _TURN_ROUND:
                 if not layout.knows_direction(target):
-                    routes.send(record.DIRECTION, 5, target, record.TOGGLE_DIRECTION)
+                    routes.steer(target, record.TOGGLE_DIRECTION)
                     return
                 value = 1 if layout.forward(target) else 0
-            routes.send(record.DIRECTION, 5, target, record.FORWARD + value)
+            routes.steer(target, record.FORWARD + value)
             yield from self._confirm(
                 lambda: layout.knows_direction(target) and layout.forward(target) != bool(value),
                 "a direction",

@@ -10,7 +10,8 @@ from gleislink.errors import GleislinkError, RefusedError
 from gleislink.viper import const
 from gleislink_firmware.hub.layout import POWER_OFF, POWER_OVERLOAD, POWER_UNKNOWN
 from gleislink_firmware.hub.port import Port
-from gleislink_firmware.services.identity import tell_links
+from gleislink_firmware.services.asked_speed import is_rounding_of
+from gleislink_firmware.services.identity import is_from_bus, tell_links
 from gleislink_firmware.services.route_steps import Run
 
 TYPE_CHECKING = False
@@ -44,6 +45,8 @@ class Routes(Port):
         self.armed = False  # whether contacts start routes
         self.changes = 0  # rises whenever those two change
         self._moving: set[int] = set()  # locomotives that run at a speed which a route has set
+        self._speeds: dict[int, int] = {}  # by Loc-ID, the last that a route has set, if not 0
+        self._directions: dict[int, int] = {}
         self._triggers: dict[int, list[int]] = {}  # routes by contact << 1 | occupied
         self._occupied: dict[int, int] = {}  # for those contacts
         self._roster_changes = -1
@@ -83,7 +86,10 @@ class Routes(Port):
         if number == automation.CONTACTS:
             self._arm(on)
         elif not on:
+            run = self.running.get(number)
             self._end(number, automation.OFF)
+            if run:
+                self.hub.log.add("route %s has ended: somebody has ended it" % run.name)
         elif number in self.running or len(self.running) < MAX_RUNNING:
             self.hub.set_idle(self, False)
             if number not in self.running:
@@ -113,14 +119,19 @@ class Routes(Port):
         run = self.running.pop(number, None)
         if run and state != automation.ON:
             self._halt(run.locomotives & self._moving)
+        if not (self.running or self._moving):
+            self._speeds.clear()
+            self._directions.clear()
         self._report(number, state)
 
-    def _end_all(self) -> None:
+    def _end_all(self, cause: str = "") -> None:
         self._halt(self._moving)
         for number in list(self.running):
             self._end(number, automation.OFF)
         if self.armed:
             self._arm(False)
+        if cause:
+            self.hub.notify("routes have ended: " + cause)
 
     def _halt(self, loc_ids: set[int]) -> None:
         for loc_id in list(loc_ids):
@@ -133,6 +144,7 @@ class Routes(Port):
             if other.locomotives & loc_ids:
                 other.locomotives -= loc_ids
                 self._end(other.number, automation.OFF)
+                self.hub.notify("route %s has ended: another route has its train" % other.name)
         run.locomotives = loc_ids
 
     def send(self, kind: int, length: int, loc_id: int, argument: int) -> None:
@@ -143,8 +155,13 @@ class Routes(Port):
     def drive(self, loc_id: int, speed: int) -> None:
         self._moving.add(loc_id)
         self.send(record.SPEED, 6, loc_id, speed)
+        self._speeds[loc_id] = speed or self._speeds.get(loc_id, 0)
         if not speed:
             self._moving.discard(loc_id)
+
+    def steer(self, loc_id: int, direction: int) -> None:
+        self._directions[loc_id] = direction
+        self.send(record.DIRECTION, 5, loc_id, direction)
 
     def _report(self, number: int, state: int) -> None:
         self.changes += 1
@@ -176,20 +193,54 @@ class Routes(Port):
                 if not kind:
                     self._hand_over(loc_id)
             elif sub_command in (record.STOP, record.HALT, record.EMERGENCY_STOP, record.OVERLOAD):
-                self._end_all()
+                if not (self.running or self.armed):
+                    self._end_all()
+                elif sub_command in (record.STOP, record.OVERLOAD):
+                    self._end_all("the track is off")
+                else:
+                    self._end_all("all locomotives were halted")
         elif kind < record.S88_EVENT:
-            if length > 4 and (kind == record.SPEED or heard[9]):
-                self._hand_over(record.loc_id(heard), kind == record.SPEED)
+            if (self.running or self._moving) and length > 4:
+                self._on_driving(heard, kind == record.SPEED)
         elif length == 8:
             self._on_contact(record.word(heard, 2), 1 if heard[10] else 0)
 
+    def _on_driving(self, heard: bytearray, is_speed: bool) -> None:
+        if (is_speed or heard[9]) and not self._is_our_own(heard):
+            # A standstill that the station tells may be older than a speed on its way there.
+            may_be_old = not record.word(heard, 4) and self._is_told() and self._is_busy()
+            self._hand_over(record.loc_id(heard), is_speed and not may_be_old)
+
+    def _is_told(self) -> bool:
+        """Whether the record is a station's report. On CAN it is a throttle's own command."""
+        return is_from_bus(self.hub) and self.context.settings["station"] != "gleisbox"
+
+    def _is_busy(self) -> bool:
+        return self.hub.station.owes_stop()  # type: ignore[union-attr]
+
+    def _is_our_own(self, told: bytearray) -> bool:
+        """What a station did without confirming it, it tells later as it would a handheld's."""
+        loc_id = record.loc_id(told)
+        if not self._is_told():
+            return False
+        if told[1] == record.DIRECTION:
+            return told[9] == self._directions.get(loc_id)
+        speed, is_moving = record.word(told, 4), loc_id in self._moving
+        if not speed:
+            return loc_id in self._speeds and not is_moving
+        is_current = is_moving or self._is_busy()
+        return is_current and is_rounding_of(speed, self._speeds.get(loc_id, 0))
+
     def _hand_over(self, loc_id: int, has_new_speed: bool = True) -> None:
         """Somebody else drives it now."""
+        self._directions.pop(loc_id, 0)
+        self._speeds.pop(loc_id, 0)
         if has_new_speed:
             self._moving.discard(loc_id)
         for run in self.running.values():
             if loc_id in run.locomotives:
                 self._end(run.number, automation.OFF)
+                self.hub.notify("route %s has ended: somebody else has its train" % run.name)
                 return
 
     def _on_automation(self, command: bytearray, length: int) -> None:
@@ -239,8 +290,7 @@ class Routes(Port):
 
     def housekeep(self, now_ms: int) -> None:
         if (self.running or self.armed or self._moving) and self._hindrance():
-            self._end_all()
-            self.hub.notify("routes have ended: " + self._hindrance())
+            self._end_all(self._hindrance())
         elif self.armed and self._roster_changes != self.context.roster().changes:
             self._read_triggers()
 

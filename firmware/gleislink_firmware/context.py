@@ -1,24 +1,26 @@
 """What every port of an app shares: the hub, the settings, the board and its hardware."""
 
+import asyncio
 import gc
 import sys
 
 import gleislink
 from gleislink.clock import ticks_diff
 from gleislink.cs2.record import hash_of
-from gleislink.errors import GleislinkError
+from gleislink.errors import GleislinkError, RefusedError
 from gleislink.heap import free_bytes, note_shortage, require_room
 from gleislink.viper import const
 from gleislink_firmware import internals
 from gleislink_firmware.compat import sleep_ms
 from gleislink_firmware.hub.hub import Hub
 from gleislink_firmware.hub.journal import CAPACITY, HEAD
-from gleislink_firmware.hub.layout import LayoutState
+from gleislink_firmware.hub.layout import POWER_HALTED, POWER_ON, POWER_UNKNOWN, LayoutState
 from gleislink_firmware.loading import load
 from gleislink_firmware.settings import Settings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any, Literal, overload
 
     from gleislink_firmware.drivers.can import CanController
@@ -116,6 +118,7 @@ class Context:
         self.reboot_wanted = False
         self._controls: Controls | None = None
         self._roster: Roster | None = None
+        self._postponed: list[Callable[[], object]] = []
 
     if TYPE_CHECKING:
 
@@ -207,24 +210,74 @@ class Context:
             self._roster = load("gleislink_firmware.roster").Roster(self.folder)
         return self._roster
 
+    def track_is_on(self) -> bool:
+        """A station that no Stop can reach does not count, or its settings could not be mended."""
+        station, layout, waker = self.hub.station, self.hub.layout, self.port("waker")
+        if (station and station.fault()) or (waker and waker.fault()):
+            return False
+        if layout.power() == POWER_UNKNOWN:
+            return any(map(layout.speed, layout.locomotives()))
+        return layout.power() in (POWER_ON, POWER_HALTED)
+
+    def must_not_write(self) -> bool:
+        """Saving holds a Stop up, and on most chips loses frames, so the track must be off."""
+        station = self.hub.station
+        if self.board.get("chip", "pc") == "pc" or not (station and station.minds_flash_writes):
+            return False
+        if self.hub.flash and self.settings["safety.save_while_driving"]:  # it loses no frame
+            return False
+        return self.track_is_on()
+
+    def require_writable(self) -> None:
+        if self.must_not_write():
+            raise RefusedError("this board saves only while the track is off; press Stop first")
+        while self._postponed:
+            try:
+                self._postponed.pop(0)()
+            except OSError:
+                pass  # as after a power cut: the next change overwrites what is left
+
+    def tidy_up(self, action: "Callable[[], object]") -> None:
+        """Remove what a change has left in flash: now, or else once the track is off."""
+        if self.must_not_write():
+            if not self._postponed:
+                asyncio.create_task(self.await_writable())
+            self._postponed.append(action)
+        else:
+            action()
+
     async def quiet(self, timeout_ms: int = 20_000) -> None:
         """Wait until flash can be written: for the writes before, or else for a pause on the bus.
 
+        Raises RefusedError if the track must be off for that, and is not.
         Commands that wait but do not move, as Stops do for a dead bus, are no reason to go on.
         """
         hub = self.hub
-        if hub.flash:
+        if hub.flash and not self.must_not_write():
             await hub.flash.written()
-            return
-        if hub.station and not hub.station.minds_flash_writes:
-            return
-        started_ms = hub.now_ms()
-        while ticks_diff(hub.now_ms(), started_ms) < timeout_ms:
-            head, served = hub.journal.cells[HEAD], hub.commands.served()
+        elif not hub.station or hub.station.minds_flash_writes:
+            started_ms = hub.now_ms()
+            while True:
+                before = hub.journal.cells[HEAD], hub.commands.served()
+                await sleep_ms(_QUIET_MS)
+                is_pause = before == (hub.journal.cells[HEAD], hub.commands.served())
+                if is_pause or self.must_not_write():
+                    break
+                if ticks_diff(hub.now_ms(), started_ms) >= timeout_ms:
+                    raise GleislinkError(
+                        "the layout is too busy to write to flash; try again when it rests"
+                    )
+        self.require_writable()
+
+    async def await_writable(self) -> None:
+        """For a write that nobody waits for: as quiet(), however long it takes."""
+        while True:
+            try:
+                if not self.must_not_write():
+                    return await self.quiet()
+            except GleislinkError:
+                pass
             await sleep_ms(_QUIET_MS)
-            if head == hub.journal.cells[HEAD] and served == hub.commands.served():
-                return
-        raise GleislinkError("the layout is too busy to write to flash; try again when it rests")
 
     def reboot(self) -> None:
         self.reboot_wanted = True

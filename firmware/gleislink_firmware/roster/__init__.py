@@ -77,7 +77,7 @@ class Roster:
         self.folder = folder
         self.changes = 0  # rises with each change
         self.writing = False
-        self.unsaved: list[Stored] = []  # new locomotives that wait for a pause on the bus
+        self.unsaved: list[Stored] = []  # new locomotives that wait until flash can be written
         self._ids: Any = None
 
     def path(self, what: str) -> str:

@@ -248,7 +248,9 @@ class Import:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._draft:
+        if self._draft and self._turns:
+            self._turns.tidy_up(self._draft.discard)
+        elif self._draft:
             self._draft.discard()
 
     def feed_steps(self, chunk: bytes, last: bool = False) -> "Steps":
@@ -306,7 +308,8 @@ class Import:
         await self._turns.run(self.feed_steps(chunk))
 
     async def finish_quietly(self, context: "Context") -> None:
-        await (self._turns or FlashTurns(context)).run(self.finish_steps())
+        self._turns = self._turns or FlashTurns(context)
+        await self._turns.run(self.finish_steps())
 
 
 def import_file(roster: "Roster", chunks: "Iterable[bytes]", merge: bool) -> Change:

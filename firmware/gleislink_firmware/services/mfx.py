@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from typing import Any
 
     from gleislink_firmware.context import Context
+    from gleislink_firmware.services.mfx_registration import Registrar
 
 TABLE_NAME = "/mfx.json"
 _UID_BITS = const(32)
@@ -49,6 +50,7 @@ class MfxWatcher(Port):
         self._grace = self._starts = 0
         self._checked_changes = -1
         self._work = asyncio.Event()
+        self._registrar: Registrar | None = None
 
     def start(self) -> None:
         self.hub.listen(self, (record.DISCOVERY | record.RESPONSE,))
@@ -84,25 +86,28 @@ class MfxWatcher(Port):
             )
 
     async def run(self) -> None:
-        registrar = None
         while True:
             await self._work.wait()
             changes = self._roster.changes
             self._work.clear()
             try:
-                if not registrar:
+                if not self._registrar:
                     require_room(_REGISTRATION_BYTES)
-                    registrar = load(_REGISTRATION).Registrar(self._context, self)
-                if await registrar.work():
-                    self._checked_changes, registrar = changes, None
+                    self._registrar = load(_REGISTRATION).Registrar(self._context, self)
+                if await self._registrar.work():
+                    self._checked_changes, self._registrar = changes, None
                     unload(_REGISTRATION)
             except MemoryError:
-                if not (registrar and registrar.has_news()):
-                    registrar = None
+                if not (self._registrar and self._registrar.has_news()):
+                    self._registrar = None
                     unload(_REGISTRATION)
                 note_shortage(self.hub.log, self.name, "put off registering")
                 await sleep_ms(_RETRY_MS)
                 self._work.set()
+
+    def close(self) -> None:
+        if self._registrar and not self.hub.running:
+            self._registrar.store_at_once()
 
     def status(self) -> "dict[str, Any]":
         return {"registered": self.registered, "unsaved": len(self._roster.unsaved)}

@@ -123,17 +123,28 @@ class Registrar:
         try:
             if writing:
                 await writing.save(self._roster).when_quiet(context)
-            table = {"counter": self._watcher.counter, "addresses": self._addresses}
-            storage.write_atomically(self._path, (json.dumps(table).encode(),))
+            self._store_table()
         except (GleislinkError, OSError) as error:
             context.hub.log.add("new mfx locomotives are not stored yet: %s" % error)
-            self._failed_at_ms = context.hub.now_ms()
+            self._failed_at_ms = None if context.must_not_write() else context.hub.now_ms()
             return False
         except MemoryError:
             self._failed_at_ms = context.hub.now_ms()
             raise
-        self._is_saved = True
         return True
+
+    def _store_table(self) -> None:
+        table = {"counter": self._watcher.counter, "addresses": self._addresses}
+        storage.write_atomically(self._path, (json.dumps(table).encode(),))
+        self._is_saved = True
+
+    def store_at_once(self) -> None:
+        """The hub has ended, after a Stop. A bound decoder would not be found again."""
+        if self._roster.unsaved and not self._roster.writing:
+            for _ in load_writing().save(self._roster).steps:
+                self._context.system.feed_watchdog()
+        if not (self._is_saved or self._roster.unsaved):
+            self._store_table()
 
     async def _ask(self, kind: int, data: bytes, accept: "Callable[[bytearray], bool]") -> bytes:
         if self._watcher.identity.controller:
@@ -149,7 +160,7 @@ class Registrar:
         if uid in (bytes(4), b"\xff" * 4):  # noise on the rails
             return
         if is_new and len(self._roster.unsaved) >= _MAX_UNSAVED:
-            raise RefusedError("let the layout rest for a moment, to store the new locomotives")
+            raise RefusedError("switch the track off for a moment, to store the new locomotives")
         self._unread = uid
         sid = sid or self._free_address()
         await self._bind(uid, sid)
@@ -172,7 +183,10 @@ class Registrar:
             self._addresses[uid] = sid
             self._is_saved, self._watcher.has_table = False, True
         self._watcher.registered += 1
-        self._context.hub.notify("%s is registered as mfx %d" % (name, sid))
+        text = "%s is registered as mfx %d" % (name, sid)
+        if self._context.must_not_write() and not self._is_saved:
+            text += "; it is stored when the track is next switched off"
+        self._context.hub.notify(text)
 
     def _free_address(self) -> int:
         """Free in every protocol, as apps know only numbers.

@@ -103,6 +103,7 @@ async def fetch_roster(context: "Context", merge: bool = False) -> dict[str, int
 
 
 async def _fetch_lists(context: "Context", merge: bool) -> dict[str, int]:
+    context.require_writable()
     fetcher = context.port(Fetcher.name) or context.add("services.roster_import")
     if fetcher is None:
         raise GleislinkError(_NO_MEMORY)
@@ -129,8 +130,15 @@ async def _fetch_lists(context: "Context", merge: bool) -> dict[str, int]:
 
 async def store(context: "Context", blocks: list[bytearray], merge: bool) -> int:
     """The payload moves to flash first, which makes room for the inflater."""
-    packed, inflated = context.folder + "/roster.packed", InflatedText(context.folder)
     turns = FlashTurns(context)
+    await turns.wait()
+    packed, inflated = context.folder + "/roster.packed", InflatedText(context.folder)
+
+    def remove_files() -> None:
+        inflated.remove()
+        if storage.exists(packed):
+            os.remove(packed)
+
     try:
         await turns.run(_spool(packed, (blocks.pop(0) for _ in range(len(blocks)))))
         gc.collect()
@@ -149,9 +157,7 @@ async def store(context: "Context", blocks: list[bytearray], merge: bool) -> int
         raise GleislinkError("the flash has no room for the list (%s)" % error)
     finally:
         unload("gleislink.cs2.paged_inflate")
-        inflated.remove()
-        if storage.exists(packed):
-            os.remove(packed)
+        turns.tidy_up(remove_files)
 
 
 def _spool(path: str, chunks: "Iterable[bytes | bytearray]") -> "Steps":

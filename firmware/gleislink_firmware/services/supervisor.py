@@ -3,7 +3,6 @@
 import asyncio
 import sys
 
-from gleislink.errors import GleislinkError
 from gleislink.faults import FAULTS, OTHER_BLINKS
 from gleislink.heap import collect_litter, relax_heap
 from gleislink.viper import const
@@ -83,11 +82,12 @@ class Supervisor(Port):
     async def run(self) -> None:
         while True:
             await self._crashed.wait()
-            try:
-                await self._context.quiet()
-            except GleislinkError:
-                continue
+            await self._context.await_writable()
             self._crashed.clear()
+            self.store_crash()
+
+    def close(self) -> None:
+        if not self.hub.running:  # an error may still wait for the track to go off
             self.store_crash()
 
     def blinks(self) -> int:

@@ -93,8 +93,12 @@ async def restore(folder: str, board: "Board", reader: container.Reader) -> None
             storage.replace(folder + "/" + name + _DRAFT, folder + "/" + name)
         settings.save(folder)
     finally:
-        for name in names:
-            _remove(folder + "/" + name + _DRAFT)
+        reader.tidy_up(lambda: _remove_drafts(folder, names))
+
+
+def _remove_drafts(folder: str, names: list[str]) -> None:
+    for name in names:
+        _remove(folder + "/" + name + _DRAFT)
 
 
 def _keep_own(

@@ -74,9 +74,18 @@ def require_flash(folder: str, needed_bytes: int, remedy: str, unreported_bytes:
 
 
 class Reader:
-    """Nothing that it has given out may be relied on until finish() has passed."""
+    """Nothing that it has given out may be relied on until finish() has passed.
 
-    def __init__(self, read: "Callable[[int], Awaitable[bytes]]", size_bytes: int) -> None:
+    `tidy_up` is given whatever closes or removes its files, and may put that off.
+    """
+
+    def __init__(
+        self,
+        read: "Callable[[int], Awaitable[bytes]]",
+        size_bytes: int,
+        tidy_up: "Callable[[Callable[[], object]], object]" = lambda action: action(),
+    ) -> None:
+        self.tidy_up = tidy_up
         self.left_bytes = size_bytes
         self._read = read
         self._digest = hashlib.sha256()
@@ -110,9 +119,12 @@ class Reader:
         raise damaged()
 
     async def copy(self, count: int, path: str) -> None:
-        with open(path, "wb") as file:
+        file = open(path, "wb")
+        try:
             for left in range(count, 0, -PIECE_BYTES):
                 file.write(await self.take(min(left, PIECE_BYTES)))
+        finally:
+            self.tidy_up(file.close)
 
     async def finish(self) -> None:
         expected = self._digest.digest()

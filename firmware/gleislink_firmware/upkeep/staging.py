@@ -168,5 +168,5 @@ async def stage(context: "Context", reader: container.Reader) -> None:
             os.remove(root + UPDATE_RESULT_FILE)
         storage.write_atomically(root + _MAIN, (LAUNCHER,))
     except Exception:
-        clear(root)
+        reader.tidy_up(lambda: clear(root))
         raise

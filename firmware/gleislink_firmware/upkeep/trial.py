@@ -23,7 +23,7 @@ async def judge(context: "Context") -> None:
     root = context.folder + "/"
     folder = root + staging.FOLDER + "/"
     if not storage.exists(folder + "tried"):  # what a power cut has left behind
-        await context.quiet()
+        await context.await_writable()
         staging.clear(root)
         return
     with open(folder + "plan.json") as file:

@@ -60,7 +60,7 @@ class BusyBoard(Rig):
     """A board with its station and a roster. Each step raises unless the board did its part."""
 
     def __init__(self, setup: str, locomotives: int = 100, more: Files | None = None) -> None:
-        settings = {"password": _PASSWORD, **SETUPS[setup]}
+        settings = {"password": _PASSWORD, "safety.save_while_driving": True, **SETUPS[setup]}
         super().__init__(settings, {**roster_file(locomotives), **(more or {})})
         self.station = settings.get("station", "gleisbox")
         self._locomotives = locomotives

@@ -66,7 +66,7 @@ _WITHOUT_SHORTCUT = {
     "tcp": "a network program that hangs can hold up the board",
     "can": "CAN frames are passed on later",
     "tasks": "every frame takes longer",
-    "flash": "saving waits for a pause on the bus, and can still lose a frame",
+    "flash": "saving needs the track off and a pause on the bus",
     "update": "an update over Wi-Fi has less room",
 }
 _JOY_IT = "pico_w_joyit"

@@ -4,7 +4,7 @@ import binascii
 import hashlib
 
 from gleislink.clock import ticks_diff
-from gleislink.errors import GleislinkError
+from gleislink.errors import GleislinkError, RefusedError
 from gleislink.heap import require_room
 from gleislink.text import decode_line, read_json
 from gleislink.viper import const
@@ -91,6 +91,7 @@ class Admin:
 
     async def change_settings(self, request: Request) -> None:
         changes = await read_object(request)
+        self._context.require_writable()
         await self._written()  # each step takes a tenth of a second, and frames pile up meanwhile
         stored = self._stored()
         await self._written()
@@ -142,6 +143,7 @@ class Admin:
     async def edit_roster(self, request: Request) -> None:
         """Without `uid` this adds `fields`, and without `fields` it removes `uid`."""
         edit = await read_object(request)
+        self._context.require_writable()
         what, uid, fields = edit.get("what"), edit.get("uid"), edit.get("fields")
         if what not in list(ROSTER_FILES.values()):
             raise GleislinkError("what must be locomotive, accessory or route")
@@ -158,15 +160,21 @@ class Admin:
         await change.when_quiet(self._context)
 
     async def upload(self, request: Request) -> "dict[str, Any]":
-        left_bytes = _body_bytes(request, _MAX_UPLOAD_BYTES)
+        _body_bytes(request, _MAX_UPLOAD_BYTES)
+        try:
+            return await self._import(request)
+        except RefusedError:  # a browser reads no answer until it has sent it all
+            while await _next_piece(request):
+                await sleep_ms(0)
+            raise
+
+    async def _import(self, request: Request) -> "dict[str, Any]":
+        self._context.require_writable()
         wanted = ROSTER_FILES[request.path]
         await sleep_ms(1)
         require_room(_IMPORT_BYTES)
         with self._context.roster().importing("merge" in request.query) as importer:
-            while left_bytes:
-                request.stream.allow(_PIECE_MS)
-                piece = await request.stream.read(min(left_bytes, PIECE_BYTES))
-                left_bytes -= len(piece)
+            while piece := await _next_piece(request):
                 await importer.feed_quietly(self._context, piece)
                 if importer.what not in ("", wanted):
                     raise GleislinkError("this file is the %s list" % importer.what)
@@ -186,6 +194,13 @@ def _body_bytes(request: Request, limit: int) -> int:
     if request.body_bytes > limit:
         raise Refusal(413, "the body is larger than %d bytes" % limit)
     return request.body_bytes
+
+
+async def _next_piece(request: Request) -> bytes:
+    """Empty at the body's end."""
+    left_bytes = request.end_at - request.stream.consumed_bytes
+    request.stream.allow(_PIECE_MS)
+    return await request.stream.read(min(left_bytes, PIECE_BYTES)) if left_bytes else b""
 
 
 async def read_object(request: Request) -> "dict[str, Any]":

@@ -2,7 +2,6 @@
 
 from gleislink.errors import GleislinkError
 from gleislink.viper import const
-from gleislink_firmware.hub.layout import POWER_HALTED, POWER_ON, POWER_UNKNOWN
 from gleislink_firmware.links.web import load_in_steps
 from gleislink_firmware.links.web.protocol import Refusal, Request, Response, content_headers
 from gleislink_firmware.upkeep.container import PIECE_BYTES, Reader
@@ -20,12 +19,9 @@ _PIECE_MS = const(10_000)
 
 def _require_stopped(context: "Context") -> None:
     """Writing flash deafens the board, and while it restarts nobody can stop a train."""
-    layout = context.hub.layout
-    power = layout.power()
-    if power in (POWER_ON, POWER_HALTED) or (
-        power == POWER_UNKNOWN and any(layout.speed(loco) for loco in layout.locomotives())
-    ):
+    if context.track_is_on():
         raise Refusal(409, "the track is on; press Stop first")
+    context.require_writable()
 
 
 async def _backup(context: "Context", request: Request) -> Response:
@@ -45,13 +41,14 @@ async def _backup(context: "Context", request: Request) -> Response:
 
 async def _take_file(context: "Context", request: Request) -> None:
     async def read(count: int) -> bytes:
-        _require_stopped(context)
         request.stream.allow(_PIECE_MS)
-        return await request.stream.read(count)
+        piece = await request.stream.read(count)
+        _require_stopped(context)
+        return piece
 
     if request.body_bytes > _MAX_FILE_BYTES:
         raise Refusal(413, "the file is too large to be an update or a backup")
-    reader = Reader(read, request.body_bytes)
+    reader = Reader(read, request.body_bytes, context.tidy_up)
     try:
         _require_stopped(context)
         if request.path == "/api/update":
@@ -60,7 +57,7 @@ async def _take_file(context: "Context", request: Request) -> None:
             module = await load_in_steps(("upkeep.backup",))
             await module.restore(context.folder, context.board, reader)
     except (GleislinkError, MemoryError):  # a browser reads no answer until it has sent it all
-        for left in range(reader.left_bytes, 0, -PIECE_BYTES):
+        for left in range(request.end_at - request.stream.consumed_bytes, 0, -PIECE_BYTES):
             request.stream.allow(_PIECE_MS)
             await request.stream.read(min(left, PIECE_BYTES))
         raise

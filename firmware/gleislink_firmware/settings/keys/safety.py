@@ -4,4 +4,5 @@ KEYS = {
     "max_coil_ms": (5000, range(100, 163001)),
     "stop_when_pc_vanishes": (False, None),
     "pc_silence_s": (0, range(3601)),
+    "save_while_driving": (False, None),
 }

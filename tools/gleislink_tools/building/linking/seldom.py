@@ -30,6 +30,7 @@ _STARTING = """
 """
 _REPORTING = """
     *:*.status loading:in_source_terms services.supervisor:*.store_crash context:Context.quiet
+    context:Context.require_writable context:Context.tidy_up context:Context.await_writable
     services.identity:*._describe services.waker:*._report_restart
     services.waker:*._found_link links.cs2_tcp:_add
     links.usb:*._status_reply services.identity:*._answer_power_query hub.layout:*.locomotives

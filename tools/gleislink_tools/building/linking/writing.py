@@ -21,7 +21,7 @@ _OFFERED = "value"  # as on_board/linked.py reads it
 
 class Written(NamedTuple):
     text: str
-    origins: str  # a row a run of lines: module, function, its new name, source lines
+    origins: str  # a row a run of lines: module, function, its new name, steps in the source
     global_count: int
 
 
@@ -194,14 +194,18 @@ def _lines(
 
 
 def _origins(tree: ast.Module, text: str, owners: dict[ast.stmt, Unit]) -> str:
+    """`=` repeats the module, and `-` is a line that the linker has added."""
     found = {line: (unit, at) for line, unit, at in _lines(tree, ast.parse(text), owners, None)}
     rows: list[tuple[Unit | None, list[str]]] = []
-    unit, source_line = None, 0
+    unit, source_line, last_line, last_module = None, 0, 0, ""
     for line in range(1, text.count("\n") + 2):
         unit, source_line = found.get(line, (unit, source_line))
         if not rows or rows[-1][0] is not unit:
             module, title = (unit.module.partition(".")[2], unit.title) if unit else ("", "")
-            place = module, title, getattr(unit and unit.node, "name", "")
+            shown_module = "=" if module == last_module else module
+            place = shown_module, title, getattr(unit and unit.node, "name", "")
+            last_module = module
             rows.append((unit, [word.replace(" ", "") or "-" for word in place]))
-        rows[-1][1].append(str(source_line))
+        rows[-1][1].append(str(source_line - last_line) if source_line else "-")
+        last_line = source_line or last_line
     return "".join(" ".join(words) + "\n" for _, words in rows)

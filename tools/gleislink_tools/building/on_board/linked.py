@@ -232,15 +232,19 @@ def _origin(number: int, line: int, name: str) -> str:
     namesakes = []
     with _member(_fact("members") + number, _opened()) as file:
         file.readline()
-        has_lines = line > 1
+        has_lines, module, at = line > 1, "", 0
         while row := file.readline().decode().split():
-            if row[2] == name:
-                lines = [int(word) for word in row[3:] if word != "0"] or [0]
+            module, lines = module if row[0] == "=" else row[0], []
+            for step in row[3:]:
+                line -= 1
+                if step != "-":
+                    at += int(step)
+                    lines.append(at)
+                if has_lines and not line:
+                    text = '  File "%s", line %d, in %s' % (module, at, row[1])
+                    return "" if step == "-" else text
+            if lines and row[2] == name:
                 namesakes.append(
-                    '"%s", lines %d to %d, in %s' % (row[0], min(lines), max(lines), row[1])
+                    '"%s", lines %d to %d, in %s' % (module, min(lines), max(lines), row[1])
                 )
-            if has_lines and line + 2 < len(row):
-                text = '  File "%s", line %s, in %s' % (row[0], row[line + 2], row[1])
-                return "" if row[line + 2] == "0" else text
-            line -= len(row) - 3
     return "  File " + " or ".join(namesakes) if namesakes else ""

@@ -111,7 +111,8 @@ const BOARD_GERMAN = {
   "mfx registration": "mfx-Anmeldung", "{} is registered as mfx {}": "{} ist als mfx {} angemeldet",
   "CV {} cannot be read": "CV {} lässt sich nicht lesen", "decoder {} did not take its address": "Decoder {} nahm seine Adresse nicht an",
   "another controller has appeared, and takes over": "Ein anderes Steuergerät übernimmt",
-  "let the layout rest for a moment, to store the new locomotives": "Die Anlage kurz ruhen lassen, um die neuen Loks zu speichern",
+  "switch the track off for a moment, to store the new locomotives": "Das Gleis kurz ausschalten, um die neuen Loks zu speichern",
+  "{} is registered as mfx {}; it is stored when the track is next switched off": "{} ist als mfx {} angemeldet und wird beim nächsten STOP gespeichert",
   // Settings and upkeep
   "another change is under way; try again in a moment": "Es läuft schon eine Änderung; bitte gleich noch einmal",
   "this needs the board's password": "Dafür braucht es das Passwort der Platine",
@@ -125,6 +126,7 @@ const BOARD_GERMAN = {
   "the board's files cannot be changed": "Die Dateien der Platine lassen sich nicht ändern",
   "the file is damaged or incomplete; nothing has been changed": "Die Datei ist beschädigt oder unvollständig; nichts wurde geändert",
   "this needs {} kB of the board's flash, and {} kB are free; {}": "Das braucht {} kB Flash, und {} kB sind frei; {}",
+  "this board saves only while the track is off; press Stop first": "Diese Platine speichert nur bei ausgeschaltetem Gleis; zuerst STOP drücken",
   "the track is on; press Stop first": "Das Gleis ist eingeschaltet; zuerst STOP drücken",
   "the board's flash is full; nothing has been changed": "Der Flash der Platine ist voll; nichts wurde geändert",
   "a factory reset makes room": "Zurücksetzen schafft Platz",

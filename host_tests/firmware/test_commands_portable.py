@@ -154,3 +154,11 @@ def test_an_ms1_s_frames_keep_their_order_although_they_read_like_go_and_stop():
     assert drained(queue_of(*frames)) == frames
     urgent_stop = "02004711#0000000000"
     assert drained(queue_of(speed(3, 500), urgent_stop))[0] == urgent_stop
+
+
+def test_a_consumer_is_called_for_each_stop_once_that_is_next():
+    queue, out, seen = queue_of(speed(3, 500), GO), bytearray(13), []
+    queue.on_stop = lambda: seen.append(queue.pop(out) and text_of(out))
+    for text in (speed(4, 0), STOP, REVERSE_3, BRAKE_3, GO, HALT):
+        queue.push(frame(text))
+    assert seen == [STOP, BRAKE_3, HALT]

@@ -111,9 +111,9 @@ def test_the_links_get_a_look_between_any_two_hooks_of_a_tick():
     assert "".join(events) == (".a.b." * 24 + ".a.b.A.B.") * 2
 
 
-def test_a_tick_that_has_lasted_until_the_next_is_finished_at_once():
+def test_a_tick_that_has_lasted_three_periods_is_finished_at_once():
     def take_long():
-        rig.time_ms = ticks_add(rig.time_ms, 6)
+        rig.time_ms = ticks_add(rig.time_ms, 16)
         events.append(".")
 
     rig, events = Rig(), []

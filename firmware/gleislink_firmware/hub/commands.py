@@ -12,6 +12,7 @@ from gleislink_firmware.compat import bind_methods
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
 
 CAPACITY = const(256)
@@ -77,6 +78,7 @@ class CommandQueue:
         self._slots = bytearray((2 * _URGENT_CAPACITY + CAPACITY) * _SLOT)
         self.cells = array("i", [0] * 15)
         self._consumer: Any = None
+        self.on_stop: Callable[[], object] = bool  # for a consumer that can send one at once
         bind_methods(self, "waiting stop_waiting served _cancel_undone_by")
 
     def keep_only_newest_speed(self, consumer: "Any" = None, twin: int = 0) -> None:
@@ -165,7 +167,9 @@ class CommandQueue:
         at = ((lane >> 1) * _URGENT_CAPACITY + (head & mask)) * _SLOT
         _store(slots, at, data, 5 + length)
         cells[lane] = (head + 1) & 0xFFFF
-        if kind == _SYSTEM and data[9] == _GO:
+        if lane != ORDINARY:
+            self.on_stop()
+        elif kind == _SYSTEM and data[9] == _GO:
             cells[_AFTER_GO] = cells[ORDINARY]
         return True
 

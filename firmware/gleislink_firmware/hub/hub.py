@@ -9,18 +9,16 @@ RP2040 such a call takes a quarter of the time of `self.method()` in bytecode. O
 is native where bytecode would put its large frame on the heap for each call.
 """
 
-import asyncio
 import sys
 
 from gleislink.clock import ticks_add, ticks_diff, ticks_ms
-from gleislink.errors import GleislinkError
 from gleislink.heap import note_shortage
 from gleislink.viper import const, micropython, ptr8, ptr32
 from gleislink_firmware.compat import POLLIN, bind_methods, new_poller, yield_to_tasks
 from gleislink_firmware.hub.commands import CommandQueue
 from gleislink_firmware.hub.journal import CAPACITY, Journal, Reader
 from gleislink_firmware.hub.layout import CONTACT_KINDS, OTHER_KINDS, LayoutState
-from gleislink_firmware.hub.log import Log
+from gleislink_firmware.hub.lifecycle import PortKeeper
 from gleislink_firmware.internals.interpreter import task_watcher
 
 TYPE_CHECKING = False
@@ -33,11 +31,11 @@ if TYPE_CHECKING:
 
 TICK_MS = const(10)
 _HOUSEKEEP_TICKS = const(25)
-_RESTART_MS = const(1000)
 _CONGESTED_DEPTH = const(208)
 _MAX_IDLE_TICKS = const(255)
 _HALF_PERIOD_MS = const(1 << 29)  # of a board's tick counter
 _BACKLOG_MS = const(3)
+_MOST_LATE_MS = const(20)
 _CATCH_UP_TURNS = const(20)
 _DOZE_MS = const(3)  # what a socket can wait more, should a flood end at that moment
 _FLOOD_RECORDS = const(12)  # in a tick
@@ -132,7 +130,7 @@ def _publisher(hub: "Any", cells: bytearray, parts: "Any") -> "Callable[[Any, in
     return publish
 
 
-class Hub:
+class Hub(PortKeeper):
     """publish(record, source) sends a record to everyone but `source`.
 
     It returns False if the station's queue had no room. A query about the track or a
@@ -145,20 +143,17 @@ class Hub:
         records: int = CAPACITY,
         layout: "LayoutState | None" = None,
     ) -> None:
-        self.now_ms = clock
+        super().__init__(clock)
         self._tasks_are_due = task_watcher()
         self.journal = Journal(records)
         self.commands = CommandQueue()
         self.layout = layout or LayoutState()
-        self.log = Log()
-        self.ports: list[Port] = []
         self.station: Station | None = None
-        self.on_crash: Callable[[str, BaseException], None] | None = None
         self.flash: Any = None  # the port that writes flash in the hub's turns, if the chip can
         self.running = True
+        if sys.platform == "rp2":  # a quick station's way to publish between two slow writes
+            self.take_arrivals: Callable[[int], object] = bool
         self.record_source = 0  # who sent the record that on_record() is being given
-        self.sources: set[int] = set()
-        self._last_source = 0
         self._state = bytearray(_KINDS_AT + _KINDS)
         self._kinds = memoryview(self._state)[_KINDS_AT:]
         for kind in CONTACT_KINDS + OTHER_KINDS:
@@ -196,26 +191,8 @@ class Hub:
         self._reader = Reader(self.journal, 0)
         self._skip_unwanted = self._reader.skip_all
         self._record = bytearray(13)
-        self._tasks: dict[Port, Any] = {}
-        self._restart_at_ms: dict[Port, int] = {}
         self._tick_at_ms = self._hurry_until_ms = clock()
         self._dropped = 0
-
-    def new_source(self) -> int:
-        """A number that marks one sender's records, so that it does not get them back."""
-        for _ in range(255):
-            self._last_source = self._last_source % 255 + 1
-            if self._last_source not in self.sources:
-                self.sources.add(self._last_source)
-                return self._last_source
-        raise GleislinkError("more than 255 senders")
-
-    def release_source(self, source: int) -> None:
-        self.sources.discard(source)
-
-    def add(self, port: "Port") -> None:
-        self.ports.append(port)
-        self._start(port)
 
     def add_station(self, station: "Station") -> None:
         self.station = station
@@ -311,6 +288,7 @@ class Hub:
             while self.running:
                 if state[_NEW_TASKS]:
                     self._start_tasks()
+                    state[_NEW_TASKS] = 0
                 take_turns(1 if state[_HURRYING] else TICK_MS, True)
                 if state[_HURRYING]:
                     state[_HURRYING] = ticks_diff(self._hurry_until_ms, self.now_ms()) > 0
@@ -380,7 +358,8 @@ class Hub:
             if wait_ms <= 0 and not state[_STEPS_LEFT]:
                 tick_at_ms = int(start_tick())
                 wait_ms = TICK_MS
-            if wait_ms > 0:  # or else traffic has drawn a tick out until the next is due
+            is_overdue = wait_ms <= -_MOST_LATE_MS  # traffic has drawn a tick out; it ends first
+            if not is_overdue:
                 if state[_STEPS_LEFT] | state[_PUBLISHED] | state[_POLLED]:
                     wait_ms = 0
                 elif wait_ms > longest_wait_ms:
@@ -406,10 +385,19 @@ class Hub:
                     call_each(hooked[_POLL], None)
             if state[_QUEUED]:  # perhaps a Stop
                 state[_QUEUED] = 0
-                call_each(hooked[_ON_COMMAND], None)
+                for port, hook in hooked[_ON_COMMAND]:
+                    called[0] = port
+                    hook()
+                called[0] = None
             if state[_PUBLISHED]:
                 state[_PUBLISHED] = 0
+                has_flushed = False
                 for port, hook in hooked[_FLUSH]:
+                    if sys.platform == "rp2":
+                        if has_flushed and state[_FLOODED] and not is_overdue:
+                            called[0] = self.station
+                            self.take_arrivals(0)
+                        has_flushed = True
                     called[0] = port
                     hook()
                 called[0] = None
@@ -520,10 +508,7 @@ class Hub:
         if self._dropped != self.commands.dropped():
             self._dropped = self.commands.dropped()
             self.notify("commands were dropped: they came faster than the station takes them")
-        for port in self.ports:
-            if port.problem and ticks_diff(now_ms, self._restart_at_ms[port]) >= 0:
-                port.restarts += 1
-                self._start(port)
+        self._restart_failed(now_ms)
 
     def _apply_watch_changes(self) -> None:
         # Deferred, because a poller must not change while its events are being read.
@@ -537,45 +522,16 @@ class Hub:
         self._watch_changes.clear()
         self._state[_WATCH_CHANGED] = 0
 
-    def _start(self, port: "Port") -> None:
+    def _prepare_for(self, port: "Port") -> None:
         if port is self.station:
             self.commands.expire()  # what waited while it was down must not start a train now
-        try:
-            port.start()
-        except Exception as error:
-            self._crash(port, error)
-            return
-        port.problem = ""
-        if hasattr(port, "run"):
-            self._tasks[port] = None
-            self._state[_NEW_TASKS] = 1
-        self._find_hooks()
+        self._state[_NEW_TASKS] |= hasattr(port, "run")
 
-    def _start_tasks(self) -> None:
-        for port in self._tasks:
-            if self._tasks[port] is None:
-                self._tasks[port] = asyncio.create_task(self._supervise(port))
-        self._state[_NEW_TASKS] = 0
-
-    async def _supervise(self, port: "Any") -> None:
-        try:
-            await port.run()
-        except Exception as error:
-            self._tasks.pop(port, None)  # a task cannot cancel itself
-            self._crash(port, error)
-
-    def _stop(self, port: "Port") -> None:
-        task = self._tasks.pop(port, None)
-        if task:
-            task.cancel()
+    def _detach(self, port: "Port") -> None:
         self.listen(port, ())
         for stream, (owner, _) in list(self._watched.items()):
             if owner is port:
                 self.unwatch(stream)
-        try:
-            port.close()
-        except Exception as error:
-            self.log.add("%s did not close: %r" % (port.name, error))
 
     def _hook_failed(self, port: "Port", error: BaseException) -> None:
         """A full heap is not the port's fault, so it keeps its clients and misses one turn."""
@@ -584,19 +540,6 @@ class Hub:
             note_shortage(self.log, port.name)
         else:
             self._crash(port, error)
-
-    def _crash(self, port: "Port", error: BaseException) -> None:
-        foreseen = isinstance(error, GleislinkError)
-        problem = str(error) if foreseen else repr(error)
-        is_news = problem != port.problem
-        port.problem = problem or "failed"
-        self._restart_at_ms[port] = ticks_add(self.now_ms(), _RESTART_MS)
-        self._find_hooks()
-        self._stop(port)
-        if is_news:
-            self.notify("%s: %s" % (port.name, problem))
-            if self.on_crash and not foreseen:
-                self.on_crash(port.name, error)
 
     def _find_hooks(self) -> None:
         hooked = self._hooked[:]  # a full heap must not leave them half changed
@@ -611,20 +554,11 @@ class Hub:
         self._state[_POLLED] = bool(hooked[_POLL])
 
     def status(self) -> "dict[str, Any]":
-        ports = {}
-        for port in self.ports:
-            ports[port.name] = entry = port.status()
-            if port.fault():
-                entry["fault"] = port.fault()
-            if port.problem:
-                entry["problem"] = port.problem
-            if port.restarts:
-                entry["restarts"] = port.restarts
         return {
             "layout": self.layout.status(),
             "commands": self.commands.status(),
             "questions_dropped": self._shed,
             "unheard": self._reader.overtaken(),
-            "ports": ports,
+            "ports": self._port_status(),
             "log": self.log.lines,
         }

@@ -17,6 +17,7 @@ from gleislink_firmware.services.identity import greet_program
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
 
     from gleislink_firmware.context import Context
@@ -27,6 +28,7 @@ _SIZE = const(13)
 _DATAGRAMS_A_TURN = const(16)
 _HANDOVER_RECORDS = const(32)  # a new speaker's frame, perhaps a Stop, waits for no more
 _UNHEARD_MS = const(2)
+_LULL_TICKS = const(3)  # a flood is uneven, so it has ended only after so many calm ones
 _ALL = const(0x10000)
 _INVITE_MS = const(10_000)
 _SEARCHING = b"\xee\xee"  # the device type of a program that looks for a CS2
@@ -127,6 +129,7 @@ class Cs2UdpLink(Port):
         self.peers: list[_Peer] = []
         self.idle = True
         self.flush: Hook | None = None  # once somebody has spoken
+        self.tick: Callable[[int], None] | None = None  # until then
         self.sendto: Any = None
         self._socket: Socket | MaybeNone = None
         self._wifi = context.port("wifi")
@@ -134,7 +137,7 @@ class Cs2UdpLink(Port):
         self._everyone: Address | None = None  # while the board broadcasts
         self._speaker: _Peer | None = None  # whose reader feeds the broadcast
         self._invited_ms = self._ticked_ms = context.hub.now_ms()
-        self._received = self._malformed = self._lost = 0
+        self._received = self._malformed = self._lost = self._lull_ticks = 0
 
     def start(self) -> None:
         self._socket = net.listen_udp(self.context.host, self.port)
@@ -164,6 +167,7 @@ class Cs2UdpLink(Port):
             if everyone:
                 self._speaker = _Peer(self, everyone, True)  # stands in until somebody speaks
                 self._everyone = self._speaker.address
+                self.hub.set_hook(self, "tick", self._offer_broadcast)
         self._network = network
 
     def _peer(self, host: str) -> _Peer:
@@ -184,7 +188,9 @@ class Cs2UdpLink(Port):
         stand_in = self._speaker
         if is_near and stand_in and stand_in.address is self._everyone:
             # It may have been listening, so the rest of a backlog must follow what it has heard.
-            stand_in.host, stand_in.address = host, net.address_of(host, self.reply_port)
+            address = net.address_of(host, self.reply_port)
+            self.hub.set_hook(self, "tick", None)
+            stand_in.host, stand_in.address = host, address
             self.peers.append(stand_in)
         else:
             self.peers.append(_Peer(self, host, is_near))
@@ -278,15 +284,19 @@ class Cs2UdpLink(Port):
             except OSError:  # as in try_to_send()
                 pass
 
-    def tick(self, now_ms: int) -> None:
+    def _offer_broadcast(self, now_ms: int) -> None:
         """Perhaps nobody listens, so until somebody speaks the broadcast gets 2 ms of a tick.
 
         That could not keep up with a flood, so it waits for the end of one.
         """
         speaker = self._speaker
-        if self.hub.is_flooded() or not speaker or speaker.address is not self._everyone:
+        if not speaker or speaker.address is not self._everyone:
             return
-        if speaker.unsent():
+        if self.hub.is_flooded():
+            self._lull_ticks = _LULL_TICKS
+        elif self._lull_ticks:
+            self._lull_ticks -= 1
+        elif speaker.unsent():
             self._ticked_ms = now_ms
             self.hub.set_events(self._socket, POLLIN | POLLOUT)
 

@@ -1,5 +1,7 @@
 """A TCP server whose clients come out of the board's shared budget of connections."""
 
+import sys
+
 from gleislink.clock import ticks_diff
 from gleislink.heap import note_shortage
 from gleislink.viper import const, micropython
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from gleislink_firmware.interfaces import MaybeNone, ReadInto, Socket, Write
 
 _ROUND_TRIP_MS = const(50)
+_SPARED_TICKS = const(4)  # in a flood, trying a stalled client delays the others
 _LAST_BYTES_A_TURN = const(256)
 _STALLED_MS = const(30_000)
 _HALF_CLOSED_MS = const(1000)  # `printf … | nc` still gets its answer
@@ -117,7 +120,7 @@ class TcpServer(Port):
         self.clients: tuple[Any, ...] = ()
         self._port = port
         self._listener: Socket | MaybeNone = None
-        self._stalled = 0
+        self._stalled = self._spared_ticks = 0
 
     def new_client(self, socket: "Socket", host: str) -> TcpClient:
         raise NotImplementedError
@@ -168,8 +171,13 @@ class TcpServer(Port):
 
     @micropython.native
     def flush(self) -> None:
+        has_sent = False
         for client in self.clients:
             if not client.skips_turns:
+                if sys.platform == "rp2":
+                    if has_sent:
+                        self.hub.take_arrivals(0)
+                    has_sent = True
                 try:
                     if client.full or client.broken or not client.send():
                         client.flush()
@@ -177,22 +185,28 @@ class TcpServer(Port):
                     client.broken = True
 
     def tick(self, now_ms: int) -> None:
+        if self._spared_ticks:
+            self._spared_ticks -= 1
+            return
         for client in self.clients:
-            if not (client.full or client.ended or client.broken):
-                continue
-            if client.broken:
-                client.on_io(0)
-            elif client.full:
-                client.skips_turns |= ticks_diff(now_ms, client.since_ms) > _ROUND_TRIP_MS
-                client.flush()
-            if client.ended and ticks_diff(now_ms, client.since_ms) > _HALF_CLOSED_MS:
-                client.close()
-            elif client.full and ticks_diff(now_ms, client.since_ms) > _STALLED_MS:
-                self._stalled += 1
-                self.hub.log.add(
-                    "%s: %s stopped reading and was dropped" % (self.name, client.host)
-                )
-                client.close()
+            if client.full or client.ended or client.broken:
+                self._look_after(client, now_ms)
+
+    def _look_after(self, client: TcpClient, now_ms: int) -> None:
+        """Apart from tick(), or that would take its frame from the heap, which is slow."""
+        if client.broken:
+            client.on_io(0)
+        elif client.full:
+            client.skips_turns |= ticks_diff(now_ms, client.since_ms) > _ROUND_TRIP_MS
+            client.flush()
+            if client.skips_turns and client.is_guarded and self.hub.is_flooded():
+                self._spared_ticks = _SPARED_TICKS
+        if client.ended and ticks_diff(now_ms, client.since_ms) > _HALF_CLOSED_MS:
+            client.close()
+        elif client.full and ticks_diff(now_ms, client.since_ms) > _STALLED_MS:
+            self._stalled += 1
+            self.hub.log.add("%s: %s stopped reading and was dropped" % (self.name, client.host))
+            client.close()
 
     def status(self) -> "dict[str, Any]":
         return {"port": self._port, "clients": len(self.clients), "stalled": self._stalled}

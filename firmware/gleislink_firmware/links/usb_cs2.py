@@ -1,5 +1,7 @@
 """USB as a CC-Schnitte: raw 13-byte records both ways."""
 
+import sys
+
 from gleislink.cs2.record import SIZE
 from gleislink.viper import const, micropython
 from gleislink_firmware.compat import POLLIN, POLLOUT, bind_methods
@@ -53,12 +55,13 @@ class UsbCs2Link(UsbPort):
                 self._quiet_ticks = 0
                 if not self._connected:
                     self._at_once[0] = bool
-            # A UART cannot hold its sender back. Better that the queue drops commands, as it
-            # keeps stops, than that the line drops bytes.
-            reads = 0
-            while reads < _CATCH_UP_READS and getattr(self.console, "is_crowded", False):
-                self.records.read(True)
-                self._quiet_ticks, reads = 0, reads + 1
+            if sys.platform != "rp2":
+                # A UART cannot hold its sender back. Better that the queue drops commands, as it
+                # keeps stops, than that the line drops bytes.
+                reads = 0
+                while reads < _CATCH_UP_READS and getattr(self.console, "is_crowded", False):
+                    self.records.read(True)
+                    self._quiet_ticks, reads = 0, reads + 1
         if events & POLLOUT:
             self._write()
 

@@ -78,9 +78,12 @@ class Announcer(Port):
     def housekeep(self, now_ms: int) -> None:
         self._due -= 1
         network = self._wifi.network() if self._wifi else 0
-        if self._due > 0 and network == self._network:
-            return
-        self._due = _PERIOD_HOUSEKEEPS
+        if self._due <= 0 or network != self._network:
+            self._due = _PERIOD_HOUSEKEEPS
+            self._announce(network)
+
+    def _announce(self, network: int) -> None:
+        """Small enough for its frame to stay off the heap, as a Stop may be waiting."""
         try:
             if network != self._network:
                 self.close()

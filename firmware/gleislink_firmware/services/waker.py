@@ -49,6 +49,7 @@ class Waker(Port):
         self._protocols = ("mm" in chosen) + 2 * ("mfx" in chosen) + 4 * ("dcc" in chosen)
         self._protocols_due = self._is_gleisbox = False
         self._record = bytearray(record.SIZE)
+        self._start_all = record.make(record.BOOTLOADER, context.hash, _START_ALL_APPLICATIONS)
         self._due_ms = self._asked_at_ms = 0
         self._pinged = self._pinged_twice = False
         self._woken = self._asked_for_links = self._started_all = False
@@ -76,13 +77,10 @@ class Waker(Port):
         record.fill(self._record, kind, self._context.hash, 0, 0, 0)
         self.hub.commands.push(self._record)  # no link is to see the board's own queries
 
-    def _send(self, kind: int, data: bytes) -> None:
-        self.publish(record.make(kind, self._context.hash, data))
-
     def _send_protocols(self) -> None:
         self._protocols_due = False
-        protocols = self._protocols or _ALL_PROTOCOLS
-        self._send(record.SYSTEM, bytes((0, 0, 0, 0, _SET_PROTOCOLS, protocols)))
+        data = bytes((0, 0, 0, 0, _SET_PROTOCOLS, self._protocols or _ALL_PROTOCOLS))
+        self.publish(record.make(record.SYSTEM, self._context.hash, data))
 
     def _send_ping(self, now_ms: int) -> None:
         self._ask(record.PING)
@@ -198,8 +196,9 @@ class Waker(Port):
             self.awake = False
             self.hub.layout.forget_power()
             self.hub.notify("the Gleisbox no longer answers; waking it")
-        self._time_directions(True)
-        self._send(record.BOOTLOADER, _START_ALL_APPLICATIONS)
+        if self._turning:
+            self._time_directions(True)
+        self.publish(self._start_all)
         self._pinged, self._woken, self._started_all = False, True, True
         self._unanswered_wakes += 1
         self._due_ms = ticks_add(now_ms, _START_UP_MS)

@@ -1,5 +1,7 @@
 """The Märklin CAN bus, with a Gleisbox, a CS2 or a CS3 on it. Records pass as they are."""
 
+import sys
+
 from gleislink.viper import const, micropython, ptr8, ptr32
 from gleislink_firmware.drivers.can import BELL_ADDRESS, SLOT_BYTES
 from gleislink_firmware.hub.commands import SERVED
@@ -70,12 +72,19 @@ class CanStation(Station):
 
     def start(self) -> None:
         self.controller.start(None if self._listen_only else self.hub.commands)
+        if not self._listen_only:
+            self.hub.commands.on_stop = self.controller.transmit
         if self.controller.doorbell is None:
             self.poll = lambda: self._receive(0)
         else:
             self.hub.watch(self, self.controller.doorbell, self._receive)
+            if sys.platform == "rp2":
+                self.hub.take_arrivals = self._receive
 
     def close(self) -> None:
+        self.hub.commands.on_stop = bool
+        if sys.platform == "rp2":
+            self.hub.take_arrivals = bool
         self.controller.close()
         if self.context and not self.hub.running and self.hub.commands.waiting():
             if keeper := kept_stops(self.context):

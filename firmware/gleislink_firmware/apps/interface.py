@@ -38,8 +38,8 @@ def later_ports(context: "Context") -> "Iterator[str]":
     if context.board["wifi"] and settings["wifi.mode"] != "off":
         yield "services.wifi"
         for is_on, link in (  # a key that is written out costs a board no table of settings
-            (settings["cs2.tcp"], "links.cs2_tcp"),
             (settings["cs2.udp"], "links.cs2_udp"),
+            (settings["cs2.tcp"], "links.cs2_tcp"),
             (settings["passthrough.tcp"], "links.passthrough_tcp"),
             (settings["withrottle.enabled"], "links.withrottle"),
             (settings["z21.enabled"], "links.z21"),

@@ -28,9 +28,11 @@ _ALL_WELL = const(255)
 def _lower_rank(rank: int, port: Port) -> int:
     """Of the port's fault among FAULTS; any other trouble comes after those."""
     fault, own = port.fault(), 0
-    while own < len(FAULTS) and FAULTS[own][0] != fault:
+    for known in FAULTS:  # looking up len() or min() would keep a Stop waiting
+        if known[0] == fault:
+            break
         own += 1
-    return min(rank, own)
+    return own if own < rank else rank
 
 
 class Supervisor(Port):

@@ -16,7 +16,7 @@ _WORTHWHILE_NODES = 22  # a smaller function takes no more RAM than what stands 
 _OF_PORTS = "*.__init__ *.start"
 _STARTING = """
     apps.*:*_ports services.cs2_services:later_ports services.on_demand:serve_consists
-    context:Context.add context:Context.open hub.hub:Hub._start_tasks hardware.system:*.load_radio
+    context:Context.add context:Context.open hub.*:*._start_tasks hardware.system:*.load_radio
     boot:_context_in boot:main boot:_board_in boot:_start_ports context:Context.__init__
     context:Context.controls
     drivers.*:*.__init__ hardware.*:*.__init__ hub.*:*.__init__ hub.hub:Hub.add_station
@@ -30,6 +30,7 @@ _STARTING = """
 """
 _REPORTING = """
     *:*.status loading:in_source_terms services.supervisor:*.store_crash context:Context.quiet
+    hub.*:*._port_status
     context:Context.require_writable context:Context.tidy_up context:Context.await_writable
     services.identity:*._describe services.waker:*._report_restart
     services.waker:*._found_link links.cs2_tcp:_add

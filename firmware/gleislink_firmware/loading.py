@@ -39,6 +39,14 @@ def load_if_room(name: str, needed_bytes: int) -> "Any":
     return load(name)
 
 
+def load_a_step(name: str, needed_bytes: int) -> bool:
+    """Load the module, or where that can be told, one that it imports. False: it was there."""
+    if is_loaded(name):
+        return False
+    load_if_room(name, needed_bytes)
+    return True
+
+
 def grow_name_pool() -> "Iterator[None]":
     from gleislink_firmware.internals import interpreter
 

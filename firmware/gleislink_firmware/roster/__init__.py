@@ -1,4 +1,4 @@
-"""The stored locomotives, accessories and routes. Only their Loc-IDs are kept on the heap.
+"""The stored locomotives, accessories and routes. Only an index of them is kept on the heap.
 
 Each list is one file, so that one rename replaces it. For every section of the .cs2 text it holds
 a line with the Loc-ID, the size of the text and a JSON summary, and then the text itself. Listing
@@ -7,16 +7,16 @@ text are stored as single bytes that UTF-8 never has, which halves a locomotive.
 """
 
 import json
-from array import array
 
 from gleislink.errors import GleislinkError
 from gleislink.heap import require_room, tidy_heap
 from gleislink.viper import const
 from gleislink_firmware.loading import is_loaded, load, unload
+from gleislink_firmware.roster.index import BUFFER_BYTES, Index, head_at
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
+    from collections.abc import Iterable, Iterator, Sequence
     from typing import Any
 
     from gleislink.cs2.entries import Entry
@@ -54,7 +54,6 @@ ABBREVIATIONS = (
     (b"\xff", b" .funktionen\n ..nr="),
 )
 _PIECE_BYTES = const(192)  # as stored
-_MAX_SECTION_BYTES = const(100_000)
 _MM_LOCO = const(0x0000)
 _MFX_LOCO = const(0x4000)
 _DCC_LOCO = const(0xC000)
@@ -78,14 +77,16 @@ class Roster:
         self.changes = 0  # rises with each change
         self.writing = False
         self.unsaved: list[Stored] = []  # new locomotives that wait until flash can be written
-        self._ids: Any = None
+        self._indexes: dict[str, Index] = {}
+        self._is_indexed = False  # locomotives and accessories both
 
     def path(self, what: str) -> str:
         return self.folder + "/" + FILE_NAMES[what]
 
     def note_change(self) -> None:
         self.changes += 1
-        self._ids = None
+        self._indexes.clear()
+        self._is_indexed = False
 
     def stored(self, what: str, with_text: bool = False) -> "Iterator[Stored]":
         """A listing carries on across a change; text does not, as it would be a mixture."""
@@ -107,39 +108,52 @@ class Roster:
             if with_text:
                 raise GleislinkError("the roster changed while it was being read")
 
-    def _read(self, what: str, with_text: bool, singly: bool = False) -> "Any":
+    def _read(
+        self, what: str, with_text: bool, singly: bool = False, only: "int | None" = None
+    ) -> "Any":
         """`singly` gives each piece of text by itself: a whole section can take 4 kB."""
+        at, left = 0, -1
+        if only is not None:
+            index = self._index(what)
+            left = index.count(only)
+            if index.is_damaged and not left:
+                raise _damaged(what)
+            at = left and index.start_of(only)
         try:
             file = open(self.path(what), "rb")
         except OSError:
-            yield NO_ENTRY, b"0", [EMPTY[what]]
+            if only is None:
+                yield NO_ENTRY, b"0", [EMPTY[what]]
         else:
             with file:
-                while line := file.readline():
+                buffer = bytearray(BUFFER_BYTES)
+                while left:
                     try:
-                        uid, size, summary = line.split(None, 2)
-                        loc_id, text_bytes = int(uid), int(size)
-                    except ValueError:
+                        head = head_at(file, at, buffer)
+                        if not head:
+                            break
+                        line_at, (loc_id, text_at, at) = at, head
+                        if only is not None and loc_id != only:
+                            continue
+                        file.seek(text_at if singly else line_at)
+                        summary = b"" if singly else file.read(text_at - line_at).split(None, 2)[2]
+                    except (ValueError, IndexError):
                         raise _damaged(what)
-                    if not 0 <= text_bytes <= _MAX_SECTION_BYTES:
-                        raise _damaged(what)
+                    left -= 1
                     text = []
                     wanted = with_text or _FIRST_SX1_ACCESSORY <= loc_id < _MFX_LOCO
-                    if singly:
-                        line = summary = b""
-                    for left in range(text_bytes if wanted else 0, 0, -_PIECE_BYTES):
-                        piece = file.read(min(left, _PIECE_BYTES))
+                    for rest in range(at - text_at if wanted else 0, 0, -_PIECE_BYTES):
+                        piece = file.read(min(rest, _PIECE_BYTES))
                         for short, full in ABBREVIATIONS:
                             piece = piece.replace(short, full)
                         if singly:
                             yield loc_id, b"", [piece]
                         else:
                             text.append(piece)
-                    if not wanted:
-                        file.seek(text_bytes, 1)
                     yield loc_id, summary.rstrip(), text
-        if what == LOCOMOTIVE:
-            yield from self.unsaved
+        for stored in self.unsaved if what == LOCOMOTIVE else ():
+            if only is None or stored[0] == only:
+                yield stored
 
     def entries(
         self, what: str, uid: "int | None" = None, brief: bool = False
@@ -148,8 +162,9 @@ class Roster:
         entries = load("gleislink.cs2.entries")
         labels = entries.symbol_labels() if what != ACCESSORY and not brief else None
         twins: dict[int, int] = {}
-        for found, summary, text in self.stored(what):
-            if found != NO_ENTRY and uid in (None, found):
+        sections = self.stored(what) if uid is None else list(self._read(what, False, False, uid))
+        for found, summary, text in sections:
+            if found != NO_ENTRY:
                 tidy_heap()
                 try:
                     fields = json.loads(summary)
@@ -186,25 +201,42 @@ class Roster:
 
     def has(self, uid: int) -> bool:
         """Reads the files once after a change; otherwise it does not even allocate."""
-        if self._ids is None:
-            self._load_ids()
-        at = _place_of(self._ids, uid)
-        return at < len(self._ids) and self._ids[at] == uid
+        return self._count(uid) > 0
 
     def is_shared(self, uid: int) -> bool:
-        return self.has(uid) and _place_of(self._ids, uid + 1) - _place_of(self._ids, uid) > 1
+        return self._count(uid) > 1
 
-    def _load_ids(self) -> None:
-        ids = array("H")  # sorted as it grows: a list would need four times as much in one piece
-        for what in (LOCOMOTIVE, ACCESSORY):
-            try:
-                for uid, _, _ in self.stored(what):
-                    if uid != NO_ENTRY:
-                        at = _place_of(ids, uid)
-                        ids[at:at] = array("H", (uid,))
-            except GleislinkError:
-                pass  # trains must still run; a listing names the damage
-        self._ids = ids
+    def _count(self, uid: int) -> int:
+        while not self._is_indexed:
+            self.index_a_step()
+        count = self._indexes[LOCOMOTIVE].count(uid)
+        if _FIRST_SX1_ACCESSORY <= uid < _MFX_LOCO:
+            count += self._indexes[ACCESSORY].count(uid)
+        for stored in self.unsaved:
+            count += stored[0] == uid
+        return count
+
+    def uids(self, what: str) -> "Sequence[int]":
+        """Of the entries that are in flash, in rising order."""
+        return self._index(what).uids
+
+    def _index(self, what: str) -> Index:
+        while self._index_more(what):
+            pass
+        return self._indexes[what]
+
+    def index_a_step(self) -> bool:
+        """Do a little of what the first lookup would do at once. False: nothing was left."""
+        self._is_indexed = not (self._index_more(LOCOMOTIVE) or self._index_more(ACCESSORY))
+        return not self._is_indexed
+
+    def _index_more(self, what: str) -> bool:
+        if what in self._indexes and self._indexes[what].unread_at < 0:
+            return False
+        index = self._indexes.pop(what, None) or Index()
+        index.read_more(self.path(what))
+        self._indexes[what] = index
+        return True
 
     def locomotive_by_address(self, address: int) -> "int | None":
         """Where protocols share an address, DCC comes first, then MM, then mfx."""
@@ -267,17 +299,6 @@ class Roster:
     def importing(self, merge: bool = False, turns: "FlashTurns | None" = None) -> "Import":
         """The same for chunks that arrive over time."""
         return load_writing().Import(self, merge, turns)
-
-
-def _place_of(ids: "Any", uid: int) -> int:
-    low, high = 0, len(ids)
-    while low < high:
-        middle = (low + high) >> 1
-        if ids[middle] < uid:
-            low = middle + 1
-        else:
-            high = middle
-    return low
 
 
 def _damaged(what: str) -> GleislinkError:

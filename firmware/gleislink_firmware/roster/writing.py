@@ -127,10 +127,10 @@ def _updated(text: list[bytes], what: str, fields: "Entry") -> "Stored":
 
 def hold_locomotive(roster: "Roster", fields: "Entry") -> None:
     """List a new locomotive at once. The next change of the list, or save(), stores it."""
-    if sum(uid != NO_ENTRY for uid, _, _ in roster.stored(LOCOMOTIVE)) >= MAX_ENTRIES[LOCOMOTIVE]:
+    if len(roster.uids(LOCOMOTIVE)) + len(roster.unsaved) >= MAX_ENTRIES[LOCOMOTIVE]:
         raise FileError("a roster holds at most %d locomotives" % MAX_ENTRIES[LOCOMOTIVE])
     roster.unsaved.append(_updated([], LOCOMOTIVE, fields))
-    roster.note_change()
+    roster.changes += 1  # the files' index still holds
 
 
 def save(roster: "Roster") -> Change:

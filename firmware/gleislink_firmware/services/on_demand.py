@@ -4,6 +4,7 @@ from gleislink.cs2 import record
 from gleislink.errors import GleislinkError
 from gleislink.heap import require_room
 from gleislink.viper import const
+from gleislink_firmware.loading import load_a_step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -12,6 +13,11 @@ if TYPE_CHECKING:
     from gleislink_firmware.context import Context
 
 _SERVICE_BYTES = const(8000)
+_FOR_ANY_THROTTLE = (
+    "gleislink_firmware.services.controls",
+    "gleislink_firmware.services.kept_stops",
+    "gleislink_firmware.roster",
+)
 
 
 def service(context: "Context", module: str) -> "Any":
@@ -23,6 +29,20 @@ def service(context: "Context", module: str) -> "Any":
         if not port:
             raise MemoryError
     return port
+
+
+def is_preparing(context: "Context", module: str, needed_bytes: int) -> bool:
+    """Do one step of what a link's first throttle needs, as all at once would hold a Stop up.
+
+    False: nothing is left, or there is no room and the link is to refuse as it would anyway.
+    """
+    try:
+        for name in _FOR_ANY_THROTTLE + (module,):
+            if load_a_step(name, needed_bytes):
+                return True
+        return context.roster().index_a_step()
+    except MemoryError:
+        return False
 
 
 def measurements(context: "Context") -> dict[int, int]:

@@ -13,7 +13,10 @@ _FEW_CHOICES = 4
 _IF_SHORT_NAMES = "__name__[2:] or locals().clear()"
 _STARTING_FUNCTIONS = {"__init__", "start", "create", "open", "main", "first_ports", "later_ports"}
 _WORDING_CALLS = {"add", "notify", "format"}
-_LOADING_CALLS = {"load", "load_if_room", "load_in_steps", "unload", "unload_all", "split"}
+_LOADING_CALLS = {
+    *("load", "load_a_step", "load_if_room", "load_in_steps", "is_preparing"),
+    *("unload", "unload_all", "split"),
+}
 _NONE_CUT, _LONG_CUT, _ALL_CUT = range(3)
 
 

@@ -9,7 +9,7 @@ from gleislink.viper import const
 from gleislink_firmware import net, storage
 from gleislink_firmware.compat import POLLIN, sleep_ms
 from gleislink_firmware.hub.port import Port
-from gleislink_firmware.loading import load_if_room, unload
+from gleislink_firmware.loading import load_a_step, load_if_room, unload
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ async def load_in_steps(names: "tuple[str, ...]") -> "Any":
     """Load firmware modules, and return the last."""
     for name in names:
         await sleep_ms(1)
+        if sys.platform == "rp2":
+            while load_a_step("gleislink_firmware." + name, _MODULE_BYTES):
+                await sleep_ms(1)
         module = load_if_room("gleislink_firmware." + name, _MODULE_BYTES)
     return module
 

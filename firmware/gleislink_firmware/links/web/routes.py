@@ -82,6 +82,9 @@ async def _roster(context: "Context", request: Request) -> Response:
         uid = whole_number(request.query["uid"]) if "uid" in request.query else None
     except ValueError:
         raise GleislinkError("uid must be a whole number")
+    while context.roster().index_a_step():
+        context.hub.hurry(2)
+        await yield_to_tasks()
     listing = _listing(context.roster(), uid, "brief" in request.query)
     return Response(listing, 200, JSON_HEADERS)
 

@@ -1,9 +1,12 @@
 """WiThrottle, for Engine Driver, WiThrottle and WiTcontroller. Sessions load at first contact."""
 
+import sys
+
 from gleislink.heap import require_room
 from gleislink.viper import const
 from gleislink_firmware.links.tcp_server import TcpClient, TcpServer
 from gleislink_firmware.loading import load_if_room
+from gleislink_firmware.services.on_demand import is_preparing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -12,6 +15,7 @@ if TYPE_CHECKING:
     from gleislink_firmware.context import Context
     from gleislink_firmware.interfaces import Socket
 
+_SESSION = "gleislink_firmware.links.withrottle.session"
 _CODE_BYTES = const(12_000)
 _SESSION_BYTES = const(2000)
 
@@ -25,8 +29,14 @@ class WiThrottleLink(TcpServer):
         self.ignored_lines = 0
         self.idle = True
 
+    if sys.platform == "rp2":
+
+        def _accept(self, events: int) -> None:
+            if not is_preparing(self.context, _SESSION, _CODE_BYTES):
+                TcpServer._accept(self, events)
+
     def new_client(self, socket: "Socket", host: str) -> TcpClient:
-        code = load_if_room("gleislink_firmware.links.withrottle.session", _CODE_BYTES)
+        code = load_if_room(_SESSION, _CODE_BYTES)
         require_room(_SESSION_BYTES)
         self.hub.set_idle(self, False)
         return code.Session(self, socket, host)

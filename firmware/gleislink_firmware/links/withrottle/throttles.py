@@ -3,6 +3,7 @@
 from gleislink.cs2.record import speed_to_step, step_to_speed
 from gleislink.errors import FieldError, check_range
 from gleislink.viper import const
+from gleislink_firmware.roster import LOCOMOTIVE
 from gleislink_firmware.services.asked_speed import AskedSpeed
 from gleislink_firmware.services.controls import MAX_ADDRESS
 from gleislink_firmware.settings.lists import numbers
@@ -107,20 +108,20 @@ class Throttles:
         yield held.line("+")
         roster = self._session.context.roster()
         functions = None
-        for entry in roster.locomotives() if roster.has(held.loc_id) else ():
+        for entry in roster.entries(LOCOMOTIVE, held.loc_id) if roster.has(held.loc_id) else ():
             yield ""  # reading the roster takes a board a while
-            if entry["uid"] == held.loc_id:
-                is_named = as_text(entry["name"]) == name
-                if is_named or functions is None:
-                    functions = entry["functions"]
-                    if not functions and entry.get("members"):  # they go to its first member
-                        lead = roster.locomotive(entry["members"][0]["uid"])
-                        functions = lead["functions"] if lead else functions
-                if is_named or not (name and roster.is_shared(held.loc_id)):
-                    break
+            is_named = as_text(entry["name"]) == name
+            if is_named or functions is None:
+                functions = entry["functions"]
+                if not functions and entry.get("members"):  # they go to its first member
+                    lead = roster.locomotive(entry["members"][0]["uid"])
+                    functions = lead["functions"] if lead else functions
+            if is_named or not name:
+                break
         if functions := [f for f in functions or () if f["number"] < _FUNCTIONS]:
             labels = [""] * (max(function["number"] for function in functions) + 1)
             for function in functions:
+                yield ""
                 labels[function["number"]] = as_text(function["label"])
             held.momentary = {f["number"] for f in functions if f["momentary"]}
             yield held.line("L", ENTRY + ENTRY.join(labels) + ENTRY)

@@ -1,10 +1,14 @@
 """Z21 LAN, for the Z21 app and the WLANmaus. The server itself loads at the first datagram."""
 
+import sys
+
 from gleislink.cs2 import record
 from gleislink.heap import note_shortage, require_room
 from gleislink.viper import const
 from gleislink_firmware import net
 from gleislink_firmware.hub.port import Port
+from gleislink_firmware.loading import load_if_room
+from gleislink_firmware.services.on_demand import is_preparing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,7 +19,9 @@ if TYPE_CHECKING:
 
 _MAX_DATAGRAM_BYTES = const(1472)
 _SHORT_DATAGRAM_BYTES = const(128)
+_SERVER = "gleislink_firmware.links.z21.server"
 _SERVER_BYTES = const(12_000)
+_OBJECTS_BYTES = const(2000)
 _TRACK_OFF = b"\7\0\x40\0\x21\x80\xa1"
 _HALT = b"\6\0\x40\0\x80\x80"
 
@@ -42,17 +48,19 @@ class Z21Link(Port):
             self._socket = None
 
     def _receive(self, events: int) -> None:
+        if sys.platform == "rp2":
+            if not self._server and is_preparing(self.context, _SERVER, _SERVER_BYTES):
+                return
         try:
             datagram, origin = self._next_datagram()
         except OSError:
             return
         try:
             if self._server is None:
-                require_room(_SERVER_BYTES)
+                code = load_if_room(_SERVER, _SERVER_BYTES)
+                require_room(_OBJECTS_BYTES)
                 self.hub.set_idle(self, False)
-                from gleislink_firmware.links.z21.server import Server
-
-                self._server = Server(self)
+                self._server = code.Server(self)
             self._server.receive(datagram, origin)
         except MemoryError:
             self._obey_stops(datagram)

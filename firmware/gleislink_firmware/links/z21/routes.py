@@ -15,7 +15,7 @@ def _route_at(server: "Server", number: int) -> int:
     """The route that a turnout's number stands for, or 0. A listed accessory comes first."""
     roster, route = server.context.roster(), number - FIRST_ROUTE_NUMBER
     if number <= MAX_ACCESSORY and not roster.has(server.controls.accessory_id(number)):
-        for found, _, _ in roster.stored(ROUTE):
+        for found in roster.uids(ROUTE):
             if found > 0 and route in (0, found):
                 return route or automation.CONTACTS
     return 0

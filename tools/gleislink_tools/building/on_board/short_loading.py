@@ -3,7 +3,7 @@
 import sys
 
 from gleislink.pack import PATH, counted, head_of, listing, number_of, start_at
-from gleislink.spelling import IS_PLACE, entry_at, need, number_behind, short_name
+from gleislink.spelling import IS_PLACE, entry_at, innermost, need, number_behind, short_name
 
 from gleislink.heap import require_room
 
@@ -39,6 +39,15 @@ def load_if_room(name: str, needed_bytes: int) -> "Any":
     if not is_loaded(name):
         require_room(needed_bytes)
     return load(name)
+
+
+def load_a_step(name: str, needed_bytes: int) -> bool:
+    short = short_name(name)
+    if not short or short in sys.modules:
+        return False
+    require_room(needed_bytes)
+    need(innermost(short))
+    return True
 
 
 def grow_name_pool() -> "Iterable[None]":

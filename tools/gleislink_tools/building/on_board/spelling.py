@@ -144,6 +144,13 @@ def _first_missing(name: str) -> str:
     return ""
 
 
+def innermost(name: str) -> str:
+    """The module that must load first for this one, which may be itself."""
+    while missing := _first_missing(name):
+        name = missing
+    return name
+
+
 def need(name: str) -> None:
     """Put a module into sys.modules, where an import then finds it. A full name needs no help.
 
@@ -153,10 +160,7 @@ def need(name: str) -> None:
     if "_" in modules:  # it asks while it loads
         modules[_Wanted.name] = modules.pop("_")
     while name not in modules and len(name) == 2:
-        wanted = name
-        while missing := _first_missing(wanted):
-            wanted = missing
-        _Wanted.name = wanted
+        _Wanted.name = wanted = innermost(name)
         try:
             modules[wanted] = __import__("_")
         except BaseException:

@@ -60,6 +60,16 @@ def test_a_full_bus_loses_nothing_to_the_slowest_flash():
     assert result.met, result.text
 
 
+def test_with_the_track_on_an_upload_writes_nothing_and_is_told_why():
+    result = saving.as_shipped(saving.refused_upload)()
+    assert result.met, result.text
+
+
+def test_a_full_bus_loses_nothing_while_the_first_phones_load_their_code():
+    result = saving.as_shipped(saving.frames_while_phones_open)()
+    assert result.met, result.text
+
+
 def test_a_setting_is_in_the_flash_once_it_is_confirmed():
     def save(board):
         saving.change_a_setting(board)

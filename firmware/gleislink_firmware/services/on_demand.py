@@ -1,5 +1,6 @@
 """Loads services at their first use, and says which records count as that."""
 
+from gleislink.clock import ticks_diff
 from gleislink.cs2 import record
 from gleislink.errors import GleislinkError
 from gleislink.heap import require_room
@@ -18,6 +19,7 @@ _FOR_ANY_THROTTLE = (
     "gleislink_firmware.services.kept_stops",
     "gleislink_firmware.roster",
 )
+_ended_ms = _rest_ms = 0
 
 
 def service(context: "Context", module: str) -> "Any":
@@ -36,6 +38,10 @@ def is_preparing(context: "Context", module: str, needed_bytes: int) -> bool:
 
     False: nothing is left, or there is no room and the link is to refuse as it would anyway.
     """
+    global _ended_ms, _rest_ms
+    started_ms = context.hub.now_ms()
+    if 0 <= ticks_diff(started_ms, _ended_ms) < _rest_ms:
+        return True  # the links catch up with the frames that the last step has let pile up
     try:
         for name in _FOR_ANY_THROTTLE + (module,):
             if load_a_step(name, needed_bytes):
@@ -43,6 +49,9 @@ def is_preparing(context: "Context", module: str, needed_bytes: int) -> bool:
         return context.roster().index_a_step()
     except MemoryError:
         return False
+    finally:
+        _ended_ms = context.hub.now_ms()
+        _rest_ms = ticks_diff(_ended_ms, started_ms)
 
 
 def measurements(context: "Context") -> dict[int, int]:

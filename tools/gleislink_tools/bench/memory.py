@@ -59,8 +59,16 @@ def roster_file(count: int) -> Files:
 class BusyBoard(Rig):
     """A board with its station and a roster. Each step raises unless the board did its part."""
 
-    def __init__(self, setup: str, locomotives: int = 100, more: Files | None = None) -> None:
-        settings = {"password": _PASSWORD, "safety.save_while_driving": True, **SETUPS[setup]}
+    def __init__(
+        self,
+        setup: str,
+        locomotives: int = 100,
+        more: Files | None = None,
+        saves_while_driving: bool = True,
+    ) -> None:
+        settings = {"password": _PASSWORD, **SETUPS[setup]}
+        if saves_while_driving:
+            settings["safety.save_while_driving"] = True
         super().__init__(settings, {**roster_file(locomotives), **(more or {})})
         self.station = settings.get("station", "gleisbox")
         self._locomotives = locomotives

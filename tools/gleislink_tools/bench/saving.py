@@ -1,4 +1,4 @@
-"""Cases in which the board writes flash, or starts its radio, while frames and Stops come."""
+"""Cases in which the board saves, loads code or starts its radio, while frames and Stops come."""
 
 import functools
 from collections.abc import Callable
@@ -24,6 +24,7 @@ _STOP_PERIOD_US = 7_300  # out of step with the hub's ticks
 _LOADING_US = 2_500_000  # for the links that load after the radio
 _PAGES_A_BLOCK = 16
 _DRAIN_US = 300_000
+_Z21_PORT, _Z21_SERIAL_NUMBER_REQUEST = 21105, b"\4\0\x10\0"
 
 
 class Traffic:
@@ -69,6 +70,12 @@ def change_a_setting(board: BusyBoard) -> None:
     board.request("POST /api/settings", b'{"web.host_name": "layout"}')
 
 
+def open_phones(board: BusyBoard) -> None:
+    board.connect_phones()
+    board.network.send_udp(_Z21_SERIAL_NUMBER_REQUEST, _Z21_PORT, from_port=_Z21_PORT)
+    board.pico.run_until(lambda: any(d.port == _Z21_PORT for d in board.network.datagrams))
+
+
 def save_until_erase_is_next(board: BusyBoard) -> BusyBoard:
     """littlefs erases a block for a small file only when its folder's log is full."""
 
@@ -98,6 +105,31 @@ def frames_while(board: BusyBoard, save: Callable[[BusyBoard], None], is_full: b
     text = f"{found} of {len(others.frames):,}, {_counted_losses(board)} counted"
     text += f"; {took_s:.1f} s, {sum(erases)} erases"
     return Result(text, found.is_whole and bool(erases))
+
+
+def frames_while_phones_open(board: BusyBoard) -> Result:
+    board.usb.received.clear()
+    others = Traffic(board, traffic.contact_event, True)
+    open_phones(board)
+    others.end()
+    found = others.delivery()
+    text = f"{found} of {len(others.frames):,}, longest {max(found.delays_ms):.0f} ms"
+    return Result(text, found.is_whole)
+
+
+def refused_upload(board: BusyBoard) -> Result:
+    """With the track on, a board as it is shipped must write nothing, and say why."""
+    writes: list[Write] = []
+    board.connect_pc()
+    board.pico.run(_DRAIN_US)
+    board.pico.flash.on_write = writes.append
+    try:
+        upload(board)
+    except RuntimeError as error:
+        is_told = "only while the track is off" in str(error)
+        text = f"{len(writes)} writes, {'refused with the cause' if is_told else error}"
+        return Result(text, is_told and not writes)
+    return Result("it was saved", False)
 
 
 def stop_delays_ms(board: BusyBoard, work: Callable[[BusyBoard], None]) -> list[float]:
@@ -165,6 +197,15 @@ def on_board(use: Callable[[BusyBoard], _T]) -> Callable[[], _T]:
     return on_a_copy
 
 
+def as_shipped(use: Callable[[BusyBoard], _T]) -> Callable[[], _T]:
+    def on_a_new_board() -> _T:
+        board = BusyBoard("gleisbox", LOCOMOTIVES, saves_while_driving=False)
+        board.boot()
+        return use(board)
+
+    return on_a_new_board
+
+
 _UPLOAD = f"Uploading {LOCOMOTIVES} locomotives"
 CASES = [
     Case(
@@ -186,10 +227,28 @@ CASES = [
         on_board(slowest_save),
     ),
     Case(
+        "save-on",
+        f"{_UPLOAD} while the track is on",
+        "no Stop is held up, or else nothing is written",
+        as_shipped(refused_upload),
+    ),
+    Case(
         "save-stop",
-        f"Stop while {_UPLOAD.lower()}",
-        "≤ 1.5 ms",
+        "Stop during that upload, with `safety.save_while_driving=on`",
+        "",
         on_board(lambda board: stops_while(board, upload)),
+    ),
+    Case(
+        "phones-full",
+        "1,908 frames/s to USB while the first WiThrottle, Z21 and page connect",
+        "0 lost",
+        as_shipped(frames_while_phones_open),
+    ),
+    Case(
+        "phones-stop",
+        "Stop while they connect",
+        "",
+        as_shipped(lambda board: stops_while(board, open_phones)),
     ),
     Case(
         "start-full",

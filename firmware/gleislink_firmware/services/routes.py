@@ -124,14 +124,12 @@ class Routes(Port):
             self._directions.clear()
         self._report(number, state)
 
-    def _end_all(self, cause: str = "") -> None:
+    def _end_all(self) -> None:
         self._halt(self._moving)
         for number in list(self.running):
             self._end(number, automation.OFF)
         if self.armed:
             self._arm(False)
-        if cause:
-            self.hub.notify("routes have ended: " + cause)
 
     def _halt(self, loc_ids: set[int]) -> None:
         for loc_id in list(loc_ids):
@@ -193,17 +191,19 @@ class Routes(Port):
                 if not kind:
                     self._hand_over(loc_id)
             elif sub_command in (record.STOP, record.HALT, record.EMERGENCY_STOP, record.OVERLOAD):
-                if not (self.running or self.armed):
-                    self._end_all()
-                elif sub_command in (record.STOP, record.OVERLOAD):
-                    self._end_all("the track is off")
-                else:
-                    self._end_all("all locomotives were halted")
+                self._on_stop(sub_command in (record.STOP, record.OVERLOAD))
         elif kind < record.S88_EVENT:
             if (self.running or self._moving) and length > 4:
                 self._on_driving(heard, kind == record.SPEED)
         elif length == 8:
             self._on_contact(record.word(heard, 2), 1 if heard[10] else 0)
+
+    def _on_stop(self, is_off: bool) -> None:
+        were_on = bool(self.running or self.armed)
+        self._end_all()
+        if were_on:  # only in the log, as every throttle shows the stop itself
+            cause = "the track is off" if is_off else "all locomotives were halted"
+            self.hub.log.add("routes have ended: " + cause)
 
     def _on_driving(self, heard: bytearray, is_speed: bool) -> None:
         if (is_speed or heard[9]) and not self._is_our_own(heard):
@@ -290,7 +290,8 @@ class Routes(Port):
 
     def housekeep(self, now_ms: int) -> None:
         if (self.running or self.armed or self._moving) and self._hindrance():
-            self._end_all(self._hindrance())
+            self._end_all()
+            self.hub.notify("routes have ended: " + self._hindrance())
         elif self.armed and self._roster_changes != self.context.roster().changes:
             self._read_triggers()
 

@@ -5,7 +5,8 @@ import json
 import sys
 
 from gleislink.heap import limit_heap
-from gleislink_firmware.loading import grow_name_pool, load, unload, unload_all
+from gleislink_firmware.compat import format_error
+from gleislink_firmware.loading import grow_name_pool, in_source_terms, load, unload, unload_all
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -103,7 +104,13 @@ def _context_in(folder: str) -> "Context":
 
 def main(folder: str = "", heap_bytes: int = 0) -> None:
     """`heap_bytes` is the size of an ESP32's heap, if main.py has chosen one."""
-    context = _context_in(folder)
+    try:
+        context = _context_in(folder)
+    except Exception as error:
+        if sys.platform != "esp32":
+            raise
+        print(in_source_terms(format_error(error)))  # a linked app's own names say nothing
+        return
     unload("gleislink.text")  # it has read the settings
     if sys.platform == "esp32":  # where each use of a setting knows its default
         _unload_starters()

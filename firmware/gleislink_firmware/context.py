@@ -46,6 +46,7 @@ _HANDHELD_LOCOMOTIVES = const(63)
 _FEWER_LOCOMOTIVES = const(127)
 _FEWER_FEEDBACK_DEVICES = const(2)  # the station's, and the board's own pins
 _QUIET_MS = const(500)
+WITH_PSRAM_BYTES = const(500_000)  # more than any ESP32 has free without it
 
 
 class ConnectionBudget:
@@ -65,6 +66,18 @@ class ConnectionBudget:
 
     def release(self) -> None:
         self.used -= 1
+
+
+def _find_psram(settings: Settings) -> None:
+    """The chip knows better than a file, which may be damaged or another board's.
+
+    Held to a small module's heap, a build with every link collects until the watchdog restarts it.
+    """
+    settings.values.pop("psram", None)
+    if gc.mem_free() > WITH_PSRAM_BYTES:  # type: ignore[attr-defined]
+        settings.defaults["psram"] = settings.values["psram"] = True
+    else:
+        settings.defaults.pop("psram", None)
 
 
 def _journal_records(board: "dict[str, Any]", settings: Settings) -> int:
@@ -100,6 +113,8 @@ class Context:
         self.folder = folder  # for files that outlive a reboot; a path is folder + "/" + name
         self.settings = Settings(board.get("settings"))
         self.settings.load(folder)
+        if sys.platform == "esp32":
+            _find_psram(self.settings)
         internals.follow_setting(self.settings["shortcuts"])
         self.hub = hub or Hub(
             records=_journal_records(board, self.settings), layout=_layout(board, self.settings)

@@ -45,6 +45,17 @@ def test_flashing_finds_out_whether_there_is_psram(chip, psram_mb, variant, sett
     assert (search.variant(running), search.setting(running)) == (variant, setting)
 
 
+@pytest.mark.parametrize("stored", [json.dumps({"version": 1, "settings": JOINED}), "{damaged"])
+def test_it_uses_its_psram_whatever_the_settings_file_says(chip, stored):
+    files = build_of(Edition(BOARD, "interface", "psram")) | {"settings.json": stored.encode()}
+    image = single_image(BOARD, STOCK.read_bytes(), files)
+    with Rig(BOARD.name, settings={"wifi.mode": "off"}, image=image, psram_mb=4) as rig:
+        rig.run(6e6)
+        report = rig.status()
+        assert report["ready"] and not report["missing"] and rig.starts() == 1
+        assert report["free_heap_bytes"] > 1_000_000
+
+
 def opened(rig, request, headers="", body=b"", host=None):
     client = rig.tcp_client(port=80)
     credentials = base64.b64encode(f":{PASSWORD}".encode()).decode()

@@ -193,7 +193,8 @@ def linked(sources, with_lines=True):
         runtime,
         [],
         (),
-        lambda name, text, _: compiling.compile_module(name, text, "esp32", with_lines),
+        lambda name, text: compiling.compile_module(name, text, "esp32", True),
+        with_lines,
     )
 
 
@@ -228,10 +229,11 @@ def test_it_prints_what_its_sources_print_and_a_traceback_names_their_lines(prog
     assert f'File "boot", line {line}, in main\n' in traceback
 
 
-def test_without_line_numbers_a_traceback_still_leads_to_the_functions_lines(tmp_path):
+def test_with_thinned_line_numbers_a_traceback_still_leads_to_the_lines(tmp_path):
     _, traceback = printed(tmp_path, linked(SOURCES, with_lines=False).files, "gleislink_app")
-    place = r'File "links.port", lines (\d+) to (\d+), in Speaker.__init__\nWordError'
-    first, last = map(int, re.search(place, traceback).groups())
+    place = r'File "links.port", lines? (\d+)(?: to (\d+))?, in Speaker.__init__\nWordError'
+    found = re.search(place, traceback)
+    first, last = int(found[1]), int(found[2] or found[1])
     line = SOURCES["links.port"].partition("raise WordError")[0].count("\n") + 1
     assert first <= line <= last < first + 8
 

@@ -12,7 +12,7 @@ from gleislink.clock import ticks_diff, ticks_ms
 from gleislink.cs2.record import SIZE
 from gleislink.viper import const, micropython, ptr8, ptr32
 from gleislink_firmware.hardware.usb_esp32 import room_bytes
-from gleislink_firmware.hardware.usb_input_esp32 import BUFFER_BYTES, BufferedConsole
+from gleislink_firmware.hardware.usb_input_esp32 import BufferedConsole
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _SEND_PACKET = const(1)
 _PACKET_IS_FREE = const(2)
 _PACKET_BYTES = const(4 * 13)  # whole records, wherever a program starts to read
 _FIFO_BYTES = const(128)
+_BURST_BYTES = const(256 * 13)  # as many records as the command queue takes
 _PATIENCE_MS = const(1000)
 _NOBODY = const(-1)  # in place of a time: patience has run out
 _BURST_GAP_US = const(300)
@@ -87,7 +88,7 @@ class C3Console(BufferedConsole):
 
     def open_line(self) -> "tuple[UartInput, int]":
         if self._is_polled:
-            return _PolledUart0(BUFFER_BYTES if self._is_interface else _FIFO_BYTES), _UART0
+            return _PolledUart0(_BURST_BYTES if self._is_interface else _FIFO_BYTES), _UART0
         return super().open_line()
 
     def is_readable(self) -> bool:

@@ -69,6 +69,8 @@ class MfxWatcher(Port):
         if self._grace:
             self._grace -= 1
             self.is_waiting = not self._grace
+        if self._registrar and not self.is_waiting and self._context.must_not_write():
+            return  # only storing is left
         if self.is_waiting or (self.has_table and self._checked_changes != self._roster.changes):
             self._work.set()
         elif self.counter_due and self._waker.awake and not self.identity.controller:

@@ -104,7 +104,7 @@ class Contract(Mirror):
         """An RP2040 searches each class for 10 µs. An ESP32 needs the RAM more."""
         if sys.platform == "rp2":
             bind_methods(self, "ready may_send send locomotive drives note tell flush")
-            bind_methods(self, "_serve _take _may_start _start _objection _tell_speed")
+            bind_methods(self, "_serve _take _may_start _start _objection")
             bind_methods(self, own_methods)
 
     def set_online(self, online: bool) -> None:

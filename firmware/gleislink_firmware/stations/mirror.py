@@ -150,34 +150,30 @@ class Mirror(Station):
 
     def note(self, locomotive: Locomotive, step: int, forward: bool, functions: int) -> None:
         """`functions` has F0 in bit 0."""
-        is_new_speed = step != locomotive.step
-        if is_new_speed:
+        is_rest_known = (
+            forward == locomotive.forward
+            and functions == locomotive.functions
+            and locomotive.knowledge == KNOWN
+            and not locomotive.twin
+        )
+        if step != locomotive.step:
             locomotive.step = step
             locomotive.speed = record.step_to_speed(step, locomotive.steps)
-        if (
-            forward != locomotive.forward
-            or functions != locomotive.functions
-            or locomotive.knowledge != KNOWN
-            or locomotive.twin
-        ):
+            if is_rest_known and self.track != POWER_HALTED:  # a turning knob, which fills a line
+                # Faster than tell(). One more variable would put this call's frame on the heap.
+                report = self._speed_report
+                report[1] = record.SPEED
+                report[7] = locomotive.loc_id >> 8
+                report[8] = locomotive.loc_id & 0xFF
+                report[9] = locomotive.speed >> 8
+                report[10] = locomotive.speed & 0xFF
+                self.hub.publish(report, self.source)
+                report[1] = record.SPEED | record.RESPONSE
+                self.hub.publish(report, self.source)
+        if not is_rest_known:
             locomotive.forward, locomotive.functions = forward, functions
             locomotive.knowledge = KNOWN
             self.show(locomotive)
-        elif is_new_speed and self.track != POWER_HALTED:  # a turning knob, which fills a line
-            self._tell_speed(locomotive)
-
-    def _tell_speed(self, locomotive: Locomotive) -> None:
-        """As tell() would, in half the time."""
-        report, publish = self._speed_report, self.hub.publish
-        loc_id, speed = locomotive.loc_id, locomotive.speed
-        report[1] = record.SPEED
-        report[7] = loc_id >> 8
-        report[8] = loc_id & 0xFF
-        report[9] = speed >> 8
-        report[10] = speed & 0xFF
-        publish(report, self.source)
-        report[1] = record.SPEED | record.RESPONSE
-        publish(report, self.source)
 
     def note_coil(self, loc_id: int, position: int, on: bool, external: bool = True) -> None:
         self.tell(record.ACCESSORY, 6, loc_id, position << 8 | on, external)

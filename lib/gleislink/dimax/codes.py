@@ -48,7 +48,9 @@ _RESULTS = (
 
 # By step mode: 14, 28 and "128" steps.
 STEPS = (14, 28, 126)
-_STEP_OFFSETS = (1, 3, 1)
+STOPS_OF_28_STEPS = const(3)  # values of the speed field, above 0, that come before step 1
+STOPS_OF_OTHER_STEPS = const(1)
+_STEP_OFFSETS = (STOPS_OF_OTHER_STEPS, STOPS_OF_28_STEPS, STOPS_OF_OTHER_STEPS)
 EMERGENCY_SPEEDS = (1, 2, 1)
 
 

@@ -151,14 +151,16 @@ def _left_in_flash(module: str, tree: ast.Module) -> tuple[str, ...]:
     return BYTECODE if module.startswith(_VIPER_IN_RAM) else WITH_VIPER
 
 
-def _linked(trees: Trees, runtime: ast.Module, brings: Brings, chip: str, app: str) -> Linked:
+def _linked(
+    trees: Trees, runtime: ast.Module, brings: Brings, chip: str, app: str, all_lines: bool
+) -> Linked:
     del trees["gleislink.pack"]
 
-    def compiled(name: str, text: str, stays_in_ram: bool) -> bytes:
-        """Only an S3 has RAM for line numbers."""
-        return compile_module(name, text, chip, not stays_in_ram or chip == "esp32s3")
+    def compiled(name: str, text: str) -> bytes:
+        return compile_module(name, text, chip, True)
 
-    return link(trees, runtime, chosen_by_settings(app), always_loaded(app, brings), compiled)
+    named, always = chosen_by_settings(app), always_loaded(app, brings)
+    return link(trees, runtime, named, always, compiled, all_lines)
 
 
 def _compile_all(
@@ -170,8 +172,7 @@ def _compile_all(
             if in_place.get(module):
                 tree = as_one_function(tree, module == IN_PLACE)
             text = on_source_lines(tree)
-        with_lines = chip == _RP2040  # with them, an ESP32's 4 MB would not hold an update
-        return compile_module(module, text, chip, with_lines, shown_as.get(module, ""))
+        return compile_module(module, text, chip, True, shown_as.get(module, ""))
 
     with ThreadPoolExecutor() as pool:
         return dict(zip(trees, pool.map(compiled, trees), strict=True))
@@ -218,8 +219,13 @@ def _from_flash(trees: Trees, brings: Brings) -> Compiled:
     return Compiled(modules, in_place, brings, spelling=spelling)
 
 
-def compile_modules(trees: Trees, chip: str, linked_app: str = "") -> Compiled:
-    """Uses up `trees`. An app that is not linked runs its modules, on an RP2040 from flash."""
+def compile_modules(
+    trees: Trees, chip: str, linked_app: str = "", all_lines: bool = False
+) -> Compiled:
+    """Uses up `trees`. An app that is not linked runs its modules, on an RP2040 from flash.
+
+    A linked app's code that stays in RAM has only coarse line numbers, unless `all_lines`.
+    """
     from_flash = chip == _RP2040 and not linked_app
     if linked_app or chip != _RP2040:
         drop_native_decorators(trees)
@@ -247,5 +253,7 @@ def compile_modules(trees: Trees, chip: str, linked_app: str = "") -> Compiled:
     if from_flash:
         return _from_flash(trees, brings)
     modules = _compile_all(trees, chip, {}, {})
-    linked = _linked(own_trees, runtime, brings, chip, linked_app) if linked_app else None
+    if not linked_app:
+        return Compiled(modules, {}, brings)
+    linked = _linked(own_trees, runtime, brings, chip, linked_app, all_lines)
     return Compiled(modules, {}, brings, linked)

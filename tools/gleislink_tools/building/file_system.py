@@ -33,6 +33,7 @@ from gleislink_firmware.boot import main
 
 main()
 """
+_SHORT_OF_RAM = ("esp32", "esp32c3")
 _IMPORT = b"from gleislink_firmware.boot import main"
 _WITH_SHORT_NAMES = b"""import sys
 
@@ -83,12 +84,14 @@ def settings_for(board: Board, changes: dict[str, Any], stored: bytes | None = N
 
 
 @functools.cache
-def compiled_app(app: str, chip: str, family: str) -> Compiled:
+def compiled_app(app: str, chip: str, family: str, all_lines: bool = False) -> Compiled:
+    """`all_lines` matters only on the chips that are too short of RAM to keep them anyway."""
+    all_lines = all_lines or chip not in _SHORT_OF_RAM
     sources, linked_app = modules_of(app, family), app if family == "esp32" else ""
     return remembered(
-        f"{app} {chip}",
+        f"{app} {chip} {all_lines}",
         sources.values(),
-        lambda: compile_modules(parsed(sources), chip, linked_app),
+        lambda: compile_modules(parsed(sources), chip, linked_app, all_lines),
     )
 
 
@@ -99,7 +102,8 @@ def fit_of(board: Board, app: str, settings: Settings) -> Fit:
     check_roles(board, app, settings)
     if board.chip not in ROOM:  # it runs its code from flash, and the emulator measures its heap
         return Fit({}, [])
-    return fit_memory(board, app, settings, compiled_app(app, board.chip, board.family))
+    compiled = compiled_app(app, board.chip, board.family, settings["line_numbers"])
+    return fit_memory(board, app, settings, compiled)
 
 
 def fit_to_board(board: Board, app: str, settings: Settings) -> None:
@@ -120,7 +124,8 @@ def rules_of(board: Board) -> dict[str, Any]:
 
 def build_files(board: Board, app: str, settings: Settings) -> Files:
     fit_to_board(board, app, settings)
-    compiled = compiled_app(app, board.chip, board.family)
+    all_lines = settings["line_numbers"] or settings["psram"]
+    compiled = compiled_app(app, board.chip, board.family, all_lines)
     files = compiled.files() | _assets(compiled)
     if app == "interface" and board.wifi:
         files.update(page_files(rules_of(board)))

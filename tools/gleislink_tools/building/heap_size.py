@@ -5,6 +5,7 @@ So a long list makes that step larger. To make it smaller, the stacks of two wai
 ESP-IDF's piece in three, and the first ends.
 """
 
+from gleislink_firmware.context import WITH_PSRAM_BYTES
 from gleislink_firmware.settings.keys.general import STATIONS
 from gleislink_tools.building.budget import ROOM, more_heap_bytes
 from gleislink_tools.building.compiling import compile_module
@@ -53,7 +54,6 @@ from {_MODULE} import held, size
 del sys.modules["{_MODULE}"]
 """.encode()
 _WEDGE_BYTES = 30_000  # more than any of ESP-IDF's other pieces has
-_WITH_PSRAM_BYTES = 500_000
 _GARBAGE_BYTES = 10_000
 _WORD_BYTES = 4
 
@@ -70,7 +70,7 @@ def with_heap_size(main: bytes, chip: str, app: str) -> dict[str, bytes]:
         step=step_bytes,
         half_step_words=step_bytes // 2 // _WORD_BYTES,
         wedge=_WEDGE_BYTES,
-        with_psram=_WITH_PSRAM_BYTES,
+        with_psram=WITH_PSRAM_BYTES,
         garbage=_GARBAGE_BYTES,
     )
     main = main.replace(b"import gc\n", _IMPORT)

@@ -47,11 +47,13 @@ class Outline:
             self._number()
         self.name_count, constant_count = self._number(), self._number()
         self.name_places: list[tuple[int, bytes]] = []  # of those that are not part of the format
+        self.name_table: list[bytes] = []  # empty for one that is part of the format
         for _ in range(self.name_count):
             at = self._stream.tell()
             length, is_built_in = divmod(self._number(), 2)
             if not is_built_in:
                 self.name_places.append((at, self._stream.read(length + 1)[:-1]))
+            self.name_table.append(b"" if is_built_in else self.name_places[-1][1])
         self.names = {name for _, name in self.name_places}
         self.names_end = self._stream.tell()
         self.constants = self._constants(constant_count)

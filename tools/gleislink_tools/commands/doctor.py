@@ -54,4 +54,6 @@ def run(args: argparse.Namespace) -> int:
         print(f"{status['name']} reports no fault{track}.")
     if last_error := status["ports"].get("supervisor", {}).get("last_error"):
         print(f"The last internal error, perhaps from before a restart:\n{last_error}")
+        if '", lines ' in last_error:
+            print("After `gleislink flash --set line_numbers=on` it names the very line.")
     return FAULT_STATUS if findings else 0

@@ -7,5 +7,6 @@ KEYS = {
     "password": ("", wpa2_password),
     "psram": (False, None),
     "fast_clock": (True, None),
+    "line_numbers": (False, None),
     "shortcuts": (True, None),
 }

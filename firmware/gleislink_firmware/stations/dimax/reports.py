@@ -63,10 +63,13 @@ class DimaxReports(SerialStation):
 
     @micropython.native
     def note_speed(self, locomotive: "Locomotive", data: int, functions: int) -> None:
-        field = data & ~FORWARD
-        if field > _HIGHEST_COARSE_SPEED and locomotive.steps != 126:
-            self.note_steps(locomotive, 126)
-        step = codes.step_of_speed(field, (locomotive.steps > 14) + (locomotive.steps > 28))
+        field, steps = data & ~FORWARD, locomotive.steps
+        if field > _HIGHEST_COARSE_SPEED and steps != 126:
+            steps = 126
+            self.note_steps(locomotive, steps)
+        # As codes.step_of_speed(), but a call is slow.
+        step = field - (codes.STOPS_OF_28_STEPS if steps == 28 else codes.STOPS_OF_OTHER_STEPS)
+        step = 0 if step < 0 else step if step < steps else steps
         if field == self._highest_speed and locomotive.step > step:  # the top steps are alike
             step = locomotive.step
         self.note(locomotive, step, data >= FORWARD, functions)

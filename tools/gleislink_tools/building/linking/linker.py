@@ -5,7 +5,7 @@ first word is the heap that it takes, roughly.
 
     entry   its module and the chunks that it needs; its facade, if load() may be given its name
     chunk   a dash and the chunks that it needs; its code
-    origins an empty line; the rows for one of the above, which turn its lines into the source's
+    origins `thinned` or nothing; rows that turn the lines of one of the above into the source's
     text    a sentence, and nothing else
 """
 
@@ -19,6 +19,7 @@ from gleislink.errors import GleislinkError
 from gleislink_tools.building.folding import Trees
 from gleislink_tools.building.linking.chunks import Chunk, Plan
 from gleislink_tools.building.linking.naming import shorten_attributes
+from gleislink_tools.building.linking.places import table_of_lines, thinned
 from gleislink_tools.building.linking.program import LOADING, Entry, Program, become
 from gleislink_tools.building.linking.reading import read_program
 from gleislink_tools.building.linking.scopes import names_bound_by
@@ -85,9 +86,10 @@ def link(
     runtime: ast.Module,
     named: list[str],
     always: Iterable[str],
-    compiled: Callable[[str, str, bool], bytes],
+    compiled: Callable[[str, str], bytes],
+    all_lines: bool = False,
 ) -> Linked:
-    """Uses up `trees`, folded. `compiled` takes name, text, and if it lasts."""
+    """Uses up `trees`, folded. `compiled` takes name and text, and keeps the line numbers."""
     _add_runtime(trees, runtime)
     program = read_program(trees, named)
     plan = Plan(program, set(always))
@@ -104,13 +106,17 @@ def link(
     _fill_in(program, {"keys": keys, "members": len(members), "first_staying": first_staying})
     writer = Writer(program, plan, numbers)
     chunks = [facades.get(m.facade) if isinstance(m, Entry) else m for m in members]
-    written = [writer.write(chunk) if chunk else Written("", "", 0) for chunk in chunks]
+    written = [writer.write(chunk) if chunk else Written("", [], 0) for chunk in chunks]
 
-    def code_of(number: int) -> bytes:
-        return compiled(str(number), written[number].text, members[number] in plan.chunks)
+    def code_and_origins(number: int) -> tuple[bytes, str]:
+        code, places = compiled(str(number), written[number].text), written[number].places
+        if all_lines or members[number] not in plan.chunks:
+            return code, "\n" + table_of_lines(places)
+        code, table = thinned(code, places)
+        return code, "thinned\n" + table
 
     with ThreadPoolExecutor() as pool:
-        codes = list(pool.map(code_of, range(len(members))))
+        codes, origins = zip(*pool.map(code_and_origins, range(len(members))), strict=True)
 
     contents = []
     for member, code in zip(members, codes, strict=True):
@@ -121,7 +127,7 @@ def link(
             *(str(numbers[chunk]) for chunk in needs),
         ]
         contents.append(" ".join(words).encode() + b"\n" + code * (member is not plan.chunks[0]))
-    contents += [b"\n" + each.origins.encode() + b"\n" for each in written]
+    contents += [rows.encode() + b"\n" for rows in origins]
     contents += [sentence.encode() + b"\n" for sentence in sentences]
     pieces = [
         Piece(

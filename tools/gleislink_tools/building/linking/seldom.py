@@ -18,7 +18,7 @@ _STARTING = """
     apps.*:*_ports services.cs2_services:later_ports services.on_demand:serve_consists
     context:Context.add context:Context.open hub.*:*._start_tasks hardware.system:*.load_radio
     boot:_context_in boot:main boot:_board_in boot:_start_ports context:Context.__init__
-    context:Context.controls
+    context:Context.controls context:_find_psram
     drivers.*:*.__init__ hardware.*:*.__init__ hub.*:*.__init__ hub.hub:Hub.add_station
     hub.commands:*.keep_only_newest_speed stations.*:*Link.__init__ stations.*:*Session.__init__
     stations.contract:*.bind_busiest stations.*:*Power.__init__ stations.*:*Exchange.__init__
@@ -39,6 +39,7 @@ _REPORTING = """
 """
 _CONNECTING = """
     hardware.wifi:Radio.join hardware.wifi:Radio.leave hardware.wifi:Radio.scan
+    hardware.wifi:Radio._switch_on stations.mx1.session:*._begin_session
     hardware.wifi:Radio.open_access_point hardware.wifi:Radio.failure services.wifi:*._join
     services.wifi:*._keep_trying services.wifi:*._open_access_point services.wifi:*._on_joined
     links.tcp_server:*._accept links.tcp_server:TcpServer.close links.cs2_udp:_Peer.__init__
@@ -48,7 +49,9 @@ _CONNECTING = """
     links.record_stream:*.__init__ links.tcp_server:*.__init__ links.cs2_tcp:*.__init__
 """
 _LISTS_AND_PROGRAMMING = """
-    roster:Roster.stored roster:Roster._read roster:Roster.entries roster:Roster._load_ids
+    roster:Roster.stored roster:Roster._read roster:Roster.entries roster:Roster._index*
+    roster.index:Index.read_more roster.index:Index.__init__ roster:Roster.index_a_step
+    roster:Roster.uids
     roster:Roster._first roster:Roster.route roster:Roster.export roster:Roster.__init__
     stations.dimax:*._set_steps stations.m6021:*._keep_number
     stations.mirror:*.report_cv* services.controls:*.ask services.controls:*._ask_now
@@ -70,6 +73,7 @@ _OF_THE_HANDHELD = """
     services.controls:*_id services.controls:*._listed_accessory services.controls:*.number_of
     services.controls:*.throw roster:Roster.*_by_*
 """
+_OF_THE_LIBRARY = "serial_framing:*.__init__ serial_framing:*.split *.framing:Framer.__init__"
 _OF_ANY_APP = _STARTING + _REPORTING + _CONNECTING + _LISTS_AND_PROGRAMMING
 
 
@@ -86,7 +90,7 @@ def _matcher(patterns: str) -> "re.Pattern[str]":
 def runs_seldom(program: Program, unit: Unit) -> bool:
     package, _, module = unit.module.partition(".")
     if package != FIRMWARE:
-        return False
+        return bool(_matcher(_OF_THE_LIBRARY).match(f"{module}:{unit.title}"))
     patterns = _OF_ANY_APP + _OF_THE_HANDHELD * (f"{FIRMWARE}.apps.throttle" in program.entries)
     if unit.owner and _is_port(program, unit.owner.binds[0]):
         patterns += _OF_PORTS

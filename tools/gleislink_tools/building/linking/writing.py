@@ -19,9 +19,15 @@ _NAMES_OF_ONE_BYTE = 126
 _OFFERED = "value"  # as on_board/linked.py reads it
 
 
+class Place(NamedTuple):
+    module: str
+    title: str  # of the function
+    line: int  # 0 for one that the linker has added
+
+
 class Written(NamedTuple):
     text: str
-    origins: str  # a row a run of lines: module, function, its new name, steps in the source
+    places: list[Place]  # of each line
     global_count: int
 
 
@@ -163,7 +169,7 @@ class Writer:
             elif isinstance(node, ast.stmt):
                 vars(node).setdefault("lineno", 0)
         text = source_text(tree)
-        return Written(text, _origins(tree, text, owners), len(self._names[chunk]))
+        return Written(text, _places(tree, text, owners), len(self._names[chunk]))
 
 
 def _frequent_names_first(body: list[ast.stmt]) -> list[ast.stmt]:
@@ -193,19 +199,12 @@ def _lines(
             yield from _lines(old, new, owners, owner)
 
 
-def _origins(tree: ast.Module, text: str, owners: dict[ast.stmt, Unit]) -> str:
-    """`=` repeats the module, and `-` is a line that the linker has added."""
+def _places(tree: ast.Module, text: str, owners: dict[ast.stmt, Unit]) -> list[Place]:
     found = {line: (unit, at) for line, unit, at in _lines(tree, ast.parse(text), owners, None)}
-    rows: list[tuple[Unit | None, list[str]]] = []
-    unit, source_line, last_line, last_module = None, 0, 0, ""
+    places, unit, source_line = [], None, 0
     for line in range(1, text.count("\n") + 2):
         unit, source_line = found.get(line, (unit, source_line))
-        if not rows or rows[-1][0] is not unit:
-            module, title = (unit.module.partition(".")[2], unit.title) if unit else ("", "")
-            shown_module = "=" if module == last_module else module
-            place = shown_module, title, getattr(unit and unit.node, "name", "")
-            last_module = module
-            rows.append((unit, [word.replace(" ", "") or "-" for word in place]))
-        rows[-1][1].append(str(source_line - last_line) if source_line else "-")
-        last_line = source_line or last_line
-    return "".join(" ".join(words) + "\n" for _, words in rows)
+        words = (unit.module.partition(".")[2], unit.title) if unit else ("", "")
+        module, title = (word.replace(" ", "") or "-" for word in words)
+        places.append(Place(module, title, source_line))
+    return places

@@ -228,23 +228,24 @@ def in_source_terms(traceback: str) -> str:
 
 
 def _origin(number: int, line: int, name: str) -> str:
-    """Empty for a line that the linker has added. Line 1 means that the chunk keeps no lines."""
-    namesakes = []
+    """Empty for a line that the linker has added. linking/places.py writes both kinds of table."""
     with _member(_fact("members") + number, _opened()) as file:
-        file.readline()
-        has_lines, module, at = line > 1, "", 0
+        is_thinned = file.readline().strip()
+        module, at, found, wanted = "", 0, "", "?"
         while row := file.readline().decode().split():
-            module, lines = module if row[0] == "=" else row[0], []
-            for step in row[3:]:
-                line -= 1
-                if step != "-":
-                    at += int(step)
-                    lines.append(at)
-                if has_lines and not line:
-                    text = '  File "%s", line %d, in %s' % (module, at, row[1])
-                    return "" if step == "-" else text
-            if lines and row[2] == name:
-                namesakes.append(
-                    '"%s", lines %d to %d, in %s' % (module, min(lines), max(lines), row[1])
-                )
-    return "  File " + " or ".join(namesakes) if namesakes else ""
+            if is_thinned:
+                if row[0] == name != wanted:  # so it is not a built-in name
+                    found, wanted = "", name
+                if row[0] == wanted and 0 <= line - int(row[1]) < len(row) - 4:
+                    lines = row[4 + line - int(row[1])]
+                    lines = ("lines " if "-" in lines else "line ") + lines.replace("-", " to ")
+                    found = '  File "%s", %s, in %s' % (row[2], lines, row[3])
+                continue
+            module = module if row[0] == "=" else row[0]
+            for word in row[2:]:
+                for step in (word,) if word[0] in "+-" else word:
+                    line -= 1
+                    at += 0 if step == "." else int(step)
+                    if not line and step != ".":
+                        return '  File "%s", line %d, in %s' % (module, at, row[1])
+    return found

@@ -9,35 +9,24 @@ It is for programs that build a 6021 station of their own; stations.m6021 does n
 
 from gleislink.cs2 import record
 from gleislink.m6021.codes import (
-    CLASS,
-    CLEAR_CODE,
-    COIL,
     COIL_ON,
-    CONFIRM_CODE,
     DECODERS,
     FORWARD,
     FUNCTION_KEYS,
-    KEYBOARD,
     LAST_ADDRESS,
     LIGHT,
-    MODE,
-    OCCUPIED,
     POSITION,
     REVERSE,
     STEPS,
-    TAKEOVER,
-    THROTTLE,
     WITH_DIRECTION,
 )
 from gleislink.viper import const
-from gleislink_firmware.drivers.m6021_listener import CENTRAL
 from gleislink_firmware.services.coils import CAPACITY
+from gleislink_firmware.stations.m6021.reports import M6021Reports
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from gleislink_firmware.stations.track_processor import TrackProcessor
-
-_OWN_THROTTLE = const(2)  # the one in the 6021
 
 # Bits of Mirror.knobs, besides POSITION and LIGHT.
 BACKWARDS = const(0x20)
@@ -45,7 +34,6 @@ CURRENT = const(0x40)  # the position has been seen since the central unit was l
 
 AS_MM = const(1)
 AS_DCC = const(2)
-_RECALL_TICKS = const(5)
 
 
 def address_of(loc_id: int) -> int:
@@ -86,56 +74,20 @@ class Mirror:
     def use_accessory(self, loc_id: int) -> None:
         self._accessory_families[loc_id & 0xFF] |= family_of(loc_id)
 
-    def on_frame(self, frame: bytearray, length: int) -> bool:
-        """Returns whether the central unit has been reset, which shows as it numbers throttles."""
-        recipient = frame[0]
-        is_answer = length > 2 and frame[1] == CENTRAL and recipient != CENTRAL
-        is_reset = length == 1 and recipient == 4 and self._lone_byte == 2
-        self._lone_byte = recipient if length == 1 else 0
-        if self._recall_ticks:
-            self._recall_ticks = 0
-            if not (is_answer and recipient == _OWN_THROTTLE and frame[2] == self._recalled >> 8):
-                self._take_recalled()
-        if is_reset:
-            self._clear()
-            self.knows_mode = False
-        elif recipient == MODE and (is_answer or length == 1):
-            self.extended, self.knows_mode = is_answer, True
-        elif is_answer and length == 3 and recipient & CLASS == KEYBOARD:
-            self._on_coil((recipient >> 1 & 15) << 2 | frame[2] >> 4 & 3, frame[2] & COIL)
-        elif is_answer and length == 4:
-            self._on_answer(recipient & CLASS, frame[2] or LAST_ADDRESS, frame[3])
-        elif length == 4 and recipient == CENTRAL and self.extended and frame[2] < LAST_ADDRESS:
-            self._on_request(frame[1], frame[2], frame[3])
-        return is_reset
+    # The built-in station's reader of frames, which calls locomotive() and the note_…() below.
+    on_frame = M6021Reports.note_frame
+    tick = M6021Reports.time_recall
+    _on_answer = M6021Reports._on_answer
+    _take_recalled = M6021Reports._take_recalled
 
-    def _on_answer(self, device_class: int, address: int, data: int) -> None:
-        if address > LAST_ADDRESS:  # of these codes, only 91 then 93 acts without further frames
-            if self.extended and address == CONFIRM_CODE and self._code == CLEAR_CODE:
-                self._clear()
-            self._code = address
-        elif device_class == FUNCTION_KEYS:
+    def locomotive(self, address: int) -> int:
+        return address
+
+    def note_answer(self, address: int, device_class: int, data: int) -> None:
+        if device_class == FUNCTION_KEYS:
             self._change(address, self.knobs[address], data & 15)
-        elif device_class == THROTTLE and data < OCCUPIED:
+        else:
             self._on_knob(address, data, ~data & FORWARD if data & WITH_DIRECTION else -1)
-
-    def _on_request(self, sender: int, address: int, data: int) -> None:
-        """After 97 and 93 the central unit restores its last state in requests to itself."""
-        if sender == FUNCTION_KEYS | _OWN_THROTTLE:
-            self._on_answer(FUNCTION_KEYS, address or LAST_ADDRESS, data)
-        elif sender == _OWN_THROTTLE and data & OCCUPIED == TAKEOVER:
-            # It looks like a takeover, but that gets an answer.
-            self._recalled, self._recall_ticks = address << 8 | data, _RECALL_TICKS
-
-    def tick(self) -> None:
-        if self._recall_ticks:
-            self._recall_ticks -= 1
-            if not self._recall_ticks:
-                self._take_recalled()
-
-    def _take_recalled(self) -> None:
-        data = self._recalled & 0xFF
-        self._on_knob(self._recalled >> 8 or LAST_ADDRESS, data, ~data & FORWARD)
 
     def _on_knob(self, address: int, knob: int, backwards: int) -> None:
         """`backwards` is -1 where the frame has no direction, and reversals must be counted."""
@@ -186,7 +138,7 @@ class Mirror:
             if changed >> number & 1:
                 station.report_function(loc_id, number, functions >> number & 1 == 1, external)
 
-    def _on_coil(self, decoder: int, coil: int) -> None:
+    def note_decoder(self, decoder: int, coil: int, own_coil: int) -> None:
         """A decoder drives one coil, and either form of "off" releases whichever that is."""
         old, new = self.coils[decoder], coil if coil & COIL_ON else 0
         self.coils[decoder], self.releases[decoder] = new, 0

@@ -1,14 +1,11 @@
-"""Stop and Go on a 6021, whose wires carry button presses and not the track's state.
-
-The central unit shortens its answer to a keyboard while it is stopped. So a harmless "coil off"
-serves as the probe that confirms Stop and Go, and that finds a short.
+"""A 6021's Stop and Go, as stations.m6021.power does them, on a TrackProcessor.
 
 It is for programs that build a 6021 station of their own; stations.m6021 does not use it.
 """
 
-from gleislink.viper import const
-from gleislink_firmware.drivers.m6021_listener import GO, STOP
 from gleislink_firmware.hub.layout import POWER_HALTED, POWER_ON, POWER_UNKNOWN
+from gleislink_firmware.stations import orders
+from gleislink_firmware.stations.m6021 import power
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,75 +16,51 @@ if TYPE_CHECKING:
         def on_power_failure(self, on: bool) -> None: ...
 
 
-_SETTLE_TICKS = const(3)  # from a button to the first answer that surely reflects it
-_CONFIRM_TICKS = const(50)
-_SHORTEST_PERIOD_TICKS = const(10)
+class _Reporter:
+    """Turns what a Contract would be told into a TrackProcessor's reports."""
+
+    online = True
+
+    def __init__(self, station: "PoweredStation") -> None:
+        self._station, self.hub = station, station.hub
+        self.track = POWER_UNKNOWN  # set when a Stop must be told even if the track was off
+
+    def confirm(self, order: int) -> None:
+        self._station.report_power(order == orders.GO_ORDER)
+
+    def decline(self, order: int, reason: str) -> None:
+        self._station.on_power_failure(order == orders.GO_ORDER)
+
+    def owe(self, order: int, answers: int) -> None:
+        """Halting the trains is left to on_power_failure()."""
+
+    def note_track(self, state: int) -> None:
+        known, self.track = self.track or self.hub.layout.power(), POWER_UNKNOWN
+        if known == POWER_UNKNOWN:
+            self._station.report_power(state == POWER_ON)
+        elif (state == POWER_ON) != (known == POWER_ON or known == POWER_HALTED):
+            self._station.report_external_power(state == POWER_ON)
 
 
-class Power:
+class Power(power.Power):
     def __init__(self, station: "PoweredStation", bus: "Bus", probe_ms: int) -> None:
-        self._station, self._bus = station, bus
-        self.period_ticks = probe_ms and max(_SHORTEST_PERIOD_TICKS, probe_ms // 10)
-        self.probe_ticks = 1  # a probe is due at 1, and never at 0
-        self.go_is_stuck = False  # in the queue, behind commands that only Go can get moving
-        self._wires = self._wanted = -1
-        self._confirm_ticks = self._settle_ticks = 0
+        super().__init__(_Reporter(station), bus, probe_ms)  # type: ignore[arg-type]
 
-    def switch(self, on: bool) -> None:
-        self.go_is_stuck = False
-        if self._bus.press(GO if on else STOP):
-            self._wanted, self._confirm_ticks = int(on), _CONFIRM_TICKS
-            self._look_soon()
-        else:
-            self._station.on_power_failure(on)
-
-    def cut(self) -> None:
-        """Press Stop unasked. Programs hear of it as they do of the real button."""
-        self._wanted, self.go_is_stuck = -1, False
-        self._bus.press(STOP)
-        self._look_soon()
-
-    def _look_soon(self) -> None:
-        self._settle_ticks, self.probe_ticks = _SETTLE_TICKS, _SETTLE_TICKS + 1
+    def switch(self, on: int) -> None:
+        super().switch(orders.GO_ORDER if on else orders.STOP_ORDER)
 
     def tick(self) -> None:
-        if self._settle_ticks:
-            self._settle_ticks -= 1
-        if self.probe_ticks > 1:
-            self.probe_ticks -= 1
-        if self.go_is_stuck and not self._station.hub.commands.stop_waiting():
+        is_go_due = self.go_is_stuck and not self._station.hub.commands.stop_waiting()
+        self.go_is_stuck &= not is_go_due
+        super().tick()
+        if is_go_due:  # and confirmed, as no order of the station's stands for it
             self.switch(True)
-        if self._wanted >= 0:
-            self._confirm_ticks -= 1
-            if not self._confirm_ticks:
-                wanted, self._wanted = self._wanted, -1
-                self._station.on_power_failure(wanted == 1)
 
-    def note(self, on: bool) -> None:
-        """What an answer to any keyboard has shown."""
-        if self._settle_ticks:
-            return
-        station = self._station
-        known = station.hub.layout.power()
-        if self._wanted >= 0:
-            if on != (self._wanted == 1):
-                self.probe_ticks = _SETTLE_TICKS
-                return
-            self._wanted = -1
-            station.report_power(on)
-        elif known == POWER_UNKNOWN:
-            station.report_power(on)
-        elif on != (known == POWER_ON or known == POWER_HALTED):
-            station.report_external_power(on)
-        self.probe_ticks = self.period_ticks
-
-    def on_wires(self, wires: int) -> None:
-        bus, before = self._bus, self._wires
-        self._wires = wires
-        others = (wires ^ before) & (STOP | GO) & ~bus.pressing
-        if others & wires & STOP:
-            bus.cancel_go()
-            self.go_is_stuck, self._wanted = False, -1
-            self._station.report_external_power(False)
-        if others and before >= 0:
+    def _press(self, wire: int) -> bool:
+        is_wired = self._bus.press(wire)
+        if is_wired or not self._order:
             self._look_soon()
+        return is_wired
+
+    def _cancel_go(self) -> None:
+        self.go_is_stuck, self._order = False, 0

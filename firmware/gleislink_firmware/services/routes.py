@@ -49,6 +49,7 @@ class Routes(Port):
         self._directions: dict[int, int] = {}
         self._triggers: dict[int, list[int]] = {}  # routes by contact << 1 | occupied
         self._occupied: dict[int, int] = {}  # for those contacts
+        self._identity = context.port("identity")
         self._roster_changes = -1
         self._record = bytearray(record.SIZE)
         self.idle = True
@@ -163,9 +164,9 @@ class Routes(Port):
 
     def _report(self, number: int, state: int) -> None:
         self.changes += 1
-        told = bytearray(automation.command(self.context.hash, number, state))
-        told[1] |= record.RESPONSE
-        tell_links(self.hub, self, told)
+        kind, key = record.AUTOMATION | record.RESPONSE, automation.key_of(number)
+        record.fill(self._record, kind, self.context.hash, 6, key, state << 8)
+        tell_links(self.hub, self, self._record)
 
     def _fail(self, number: int, name: str, cause: object) -> None:
         self._end(number, automation.FAILED)
@@ -244,14 +245,17 @@ class Routes(Port):
                 return
 
     def _on_automation(self, command: bytearray, length: int) -> None:
-        identity = self.context.port("identity")
+        """A Stop waits for a burst of these, so they are quick and leave no garbage."""
+        identity = self._identity = self._identity or self.context.port("identity")
         if length < 4 or (identity and identity.main_controller):  # it has the routes then
             return
         number = automation.route_of(record.word(command, 2))
-        if length > 4 and command[9] <= automation.ON:
-            self.attempt(number, command[9] == automation.ON)
+        if length > 4 and command[9] == automation.ON:
+            self.attempt(number, True)
         elif not self.is_on(number):
             self._report(number, automation.OFF)
+        elif length > 4 and command[9] == automation.OFF:
+            self.attempt(number, False)
         else:
             self._report(number, automation.RUNNING if number in self.running else automation.ON)
 

@@ -96,6 +96,8 @@ class M6021(M6021Reports):
             self._bus.close()
 
     def _receive(self, events: int) -> None:
+        if events and self.hub.commands.stop_waiting():  # reading the bus may take 4 ms
+            Contract.flush(self)
         listener = self._bus.listener
         self._bus.poll()
         kind = listener.take()

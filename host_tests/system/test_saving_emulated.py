@@ -123,7 +123,9 @@ def test_another_maker_s_flash_is_left_to_micropython_and_doctor_says_so():
     assert has_written(rig)
     report = status(rig.pico)
     assert "flash" not in report["ports"]
-    assert any("saving waits" in finding.what for finding in diagnose(report))
+    assert any(
+        "saving needs the track off and a pause" in finding.what for finding in diagnose(report)
+    )
 
 
 def test_the_clock_is_never_raised_if_the_setting_says_so():

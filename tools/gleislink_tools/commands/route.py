@@ -46,9 +46,13 @@ def _switch(connection: Connection, number: int, name: str, wanted: int | None) 
         return is_automation and record.word(answer, 2) == automation.key_of(number)
 
     question = automation.command(HASH, number, wanted)
-    state = driving.command(
-        connection, question, is_report, lambda answer: answer[9] != automation.FAILED, name
-    )[9]
+    numbered = name if number == automation.CONTACTS else f"route {number}"  # as the board has it
+    try:
+        state = driving.command(
+            connection, question, is_report, lambda it: it[9] != automation.FAILED, numbered
+        )[9]
+    except RefusedError as refusal:
+        raise RefusedError(str(refusal).replace(numbered, name, 1)) from None
     for answer in connection.records(_CHECKING_S) if wanted and state > automation.ON else ():
         if is_report(answer) and answer[9] != automation.RUNNING:
             if answer[9] == automation.FAILED:

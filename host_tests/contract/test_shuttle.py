@@ -20,8 +20,11 @@ def test_short_pauses_cost_a_shuttle_nothing(station):
 def test_a_shuttle_that_long_pauses_end_stands_and_says_why(station, seed):
     with Shuttle(station, seed, 1500) as shuttle:
         shuttle.run_with_pauses(25_000)
-        shuttle.run(4000)
+        arrivals = shuttle.arrivals
+        shuttle.run(12_000)
         assert shuttle.overrun_ms < 3000
-        if not shuttle.is_running():
+        if shuttle.is_running():
+            assert shuttle.arrivals > arrivals
+        else:
             causes = [line for line in shuttle.board.hub.log.lines if line.startswith("route")]
             assert causes and "somebody" not in causes[0] and not shuttle.speed()

@@ -171,6 +171,16 @@ def test_no_train_starts_over_a_turnout_that_was_not_confirmed(track):
     assert track.hub.log.lines[-1] == "route Route: the station did not confirm turnout 1"
 
 
+@pytest.mark.parametrize("is_taken", [True, False])
+def test_a_route_waits_only_for_a_train_that_has_started(track, is_taken):
+    add_route(track, ["speed", "Pair", 100], ["contact", 7, 1])
+    do(track, direction(PAIR, 1))
+    track.station.paused = not is_taken
+    do(track, START, wait_ms=11_000)
+    assert bool(track.port("routes").running) == is_taken
+    assert ("route Route: the station did not confirm a speed" in track.hub.log.lines) != is_taken
+
+
 def test_a_route_is_refused_on_a_dead_track_and_left_to_a_cs2(track):
     add_route(track, ["speed", "Front", 100])
     do(track, STOP)

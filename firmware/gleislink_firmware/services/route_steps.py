@@ -37,6 +37,7 @@ class Run:
         self._routes = routes
         self._hub = routes.hub
         self._roster = routes.context.roster()
+        self._started: set[int] = set()  # locomotives that should be moving
         self._plan: list[list[Any]] = []
 
     def _read(self, number: int, depth: int) -> "Steps":
@@ -116,18 +117,17 @@ class Run:
         if what == "wait":
             yield from self._wait(target, self._hub.now_ms())
         elif what == "contact":
-            self.awaited_contact = target << 1 | value
-            while self.awaited_contact and layout.contact(target) != bool(value):
-                yield True
-            self.awaited_contact = 0
+            yield from self._await_contact(target, value)
         elif what == "turnout":
             for coil in aspects.coils(more, value):
                 yield from self._pull(target + (coil >> 1), coil & 1, ms)
         elif what == "speed":
             routes.drive(target, value)
+            (self._started.add if value else self._started.discard)(target)
         elif what == "function":
             routes.send(record.FUNCTION, 6, target, value << 8 | more)
         elif what == "direction":
+            self._started.discard(target)
             if value == _TURN_ROUND:
                 if not layout.knows_direction(target):
                     routes.steer(target, record.TOGGLE_DIRECTION)
@@ -138,6 +138,17 @@ class Run:
                 lambda: layout.knows_direction(target) and layout.forward(target) != bool(value),
                 "a direction",
             )
+
+    def _await_contact(self, contact: int, occupied: int) -> "Steps":
+        """A train whose speed was refused would be waited for for ever."""
+        layout, since_ms = self._hub.layout, self._hub.now_ms()
+        self.awaited_contact = contact << 1 | occupied
+        while self.awaited_contact and layout.contact(contact) != bool(occupied):
+            if self._started and ticks_diff(self._hub.now_ms(), since_ms) > _CONFIRMING_MS:
+                if not layout.speed(self._started.pop()):
+                    raise RefusedError("the station did not confirm a speed")
+            yield True
+        self.awaited_contact = 0
 
     def _pull(self, loc_id: int, output: int, duration_ms: int) -> "Steps":
         """One coil at a time, as a station may not have the current for more."""

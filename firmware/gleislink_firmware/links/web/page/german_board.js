@@ -82,7 +82,7 @@ const BOARD_GERMAN = {
   "it calls too many other routes": "Sie ruft zu viele andere auf",
   "it calls route {}, which never ends": "Sie ruft Fahrstraße {} auf, die nie endet",
   "its locomotive lacks a function": "Ihrer Lok fehlt eine Funktion",
-  "the station did not confirm {}": "Die Zentrale hat nicht bestätigt: {}",
+  "the station did not confirm {}": "Die Zentrale hat nicht bestätigt: {}", "a speed": "eine Geschwindigkeit",
   // Lists
   "{} is not in the roster": "{} steht nicht in der Liste", "{} is in the roster already": "{} steht schon in der Liste",
   "{} is damaged; import the list again": "{} ist beschädigt; bitte die Liste neu einlesen",

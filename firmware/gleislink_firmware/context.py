@@ -14,7 +14,13 @@ from gleislink_firmware import internals
 from gleislink_firmware.compat import sleep_ms
 from gleislink_firmware.hub.hub import Hub
 from gleislink_firmware.hub.journal import CAPACITY, HEAD
-from gleislink_firmware.hub.layout import POWER_HALTED, POWER_ON, POWER_UNKNOWN, LayoutState
+from gleislink_firmware.hub.layout import (
+    MAX_LOCOMOTIVES,
+    POWER_HALTED,
+    POWER_ON,
+    POWER_UNKNOWN,
+    LayoutState,
+)
 from gleislink_firmware.loading import load
 from gleislink_firmware.settings import Settings
 
@@ -94,11 +100,12 @@ def _journal_records(board: "dict[str, Any]", settings: Settings) -> int:
 def _layout(board: "dict[str, Any]", settings: Settings) -> LayoutState:
     if board.get("app") == "throttle" and board.get("chip") == "esp32":
         return LayoutState(_HANDHELD_LOCOMOTIVES, 0)  # it shows no contacts
-    if board.get("chip") not in ("esp32", "esp32c3") or settings["psram"]:
+    if board.get("chip") not in ("esp32", "esp32c3", "rp2040") or settings["psram"]:
         return LayoutState()
-    if settings["station"] == "gleisbox":
-        return LayoutState(_FEWER_LOCOMOTIVES)
-    return LayoutState(_FEWER_LOCOMOTIVES, _FEWER_FEEDBACK_DEVICES)
+    locomotives = MAX_LOCOMOTIVES if board["chip"] == "rp2040" else _FEWER_LOCOMOTIVES
+    if settings["station"] == "gleisbox" or board.get("app") == "throttle":
+        return LayoutState(locomotives)
+    return LayoutState(locomotives, _FEWER_FEEDBACK_DEVICES)
 
 
 class Context:

@@ -45,6 +45,11 @@ def _has_only_letters(line: bytes) -> bool:
 
 def _whole_letters(text: str) -> str:
     """With UTF-16's pairs joined, and U+FFFD for whatever else is no letter."""
+    try:
+        if isinstance(text, str) and _has_only_letters(text.encode()):
+            return text  # a board would keep each letter that it takes singly, for good
+    except UnicodeError:
+        pass
     letters: list[str] = []
     before = 0
     for code in map(ord, text):

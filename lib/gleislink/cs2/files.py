@@ -41,7 +41,7 @@ class Section:
     def values(self) -> dict[str, str]:
         found = {}
         for line in self.lines:
-            if "=" in line and line[0] == "." and line[1] != ".":
+            if "=" in line and line[0] == "." and not line.startswith(".."):
                 key, _, value = line.partition("=")
                 found[key[1:].rstrip().lower()] = value.lstrip()
         return found
@@ -109,13 +109,13 @@ class SectionReader:
     def _take(self, line: str) -> "Section | None":
         section = self._section
         number = self._lines.line_number
-        if not line or (section is None and line[0] in "#;"):
+        if not line or (section is None and line[:1] in "#;"):
             return None
         if section is None and not _is_heading(line):
             if line[0] != "." or "=" not in line:
                 raise FileError("this is no .cs2 file: line %d is no [heading]" % number)
             section = self._section = Section("", None, number)  # as in ldbver
-        if section is None or (line[0] != "." and (_is_heading(line) or _is_word(line))):
+        if section is None or (not line.startswith(".") and (_is_heading(line) or _is_word(line))):
             self._section = Section(line, None, number)
             self._letters = 0
             return section
@@ -129,12 +129,19 @@ class SectionReader:
         return None
 
 
+def _letters(text: str) -> "Iterator[str]":
+    """A board keeps for good each letter that it gets from a text by index or in a loop."""
+    return (text[at : at + 1] for at in range(len(text)))
+
+
 def _is_word(text: str) -> bool:
-    return text[:1].isalpha() and all(c.isalpha() or c.isdigit() or c == "_" for c in text)
+    return text[:1].isalpha() and all(
+        c.isalpha() or c.isdigit() or c == "_" for c in _letters(text)
+    )
 
 
 def _is_heading(line: str) -> bool:
-    return line[0] == "[" and line[-1] == "]" and _is_word(line[1:-1])
+    return line[:1] == "[" and line[-1:] == "]" and _is_word(line[1:-1])
 
 
 def read_sections(chunks: "Iterable[bytes]") -> "Iterator[Section]":
@@ -161,6 +168,6 @@ def check_text(field: str, text: object) -> str:
     """A name or label that fits a line of a file."""
     if not isinstance(text, str) or len(text) > MAX_NAME_LETTERS:
         raise FieldError("%s must be text of at most %d letters" % (field, MAX_NAME_LETTERS))
-    if any(letter < " " and letter != "\t" for letter in text):
+    if any(letter < " " and letter != "\t" for letter in _letters(text)):
         raise FieldError("%s must be one line, without control characters" % field)
     return text.strip()

@@ -41,7 +41,9 @@ _WEB_PORT, _WITHROTTLE_PORT, _Z21_PORT = 80, 12090, 21105
 _PC, _PHONE, _Z21_APP, _BROWSER = range(11, 15)  # hosts
 _CLIENT_HASH = 0x4711
 _STEP_US = 20_000
-_SETTLING_US = 7 * SECOND_US  # what only a request needs has gone by then
+_SETTLING_S = 7  # what only a request needs has gone by then
+_IDLE_LOAD = 0.6  # at most; an idle board with four clients has 0.2
+_LONGEST_WORK_US = 120 * SECOND_US
 _STATUS_TRIES = 20
 _SHORTAGE = "too little memory is free"
 
@@ -237,12 +239,18 @@ class BusyBoard(Rig):
         raise self._failure("mfx registration")
 
     def settled_free_bytes(self) -> int:
-        """Once a list that is under way has arrived."""
-        while True:
+        """Once all work has ended. A list is compressed for many seconds before it is sent."""
+        pico, idle_s = self.pico, 0
+        deadline_us = pico.now_us + _LONGEST_WORK_US
+        while idle_s < _SETTLING_S:
+            if pico.now_us > deadline_us:
+                raise RuntimeError("the board does not come to rest")
+            busy_us = pico.busy_us
             self.pc.received.clear()
-            self.pico.run(_SETTLING_US)
-            if all(each[1] != record.CONFIG_STREAM for _, each in self._heard()):
-                break
+            pico.run(SECOND_US)
+            is_sending = any(each[1] == record.CONFIG_STREAM for _, each in self._heard())
+            is_working = pico.busy_us - busy_us > _IDLE_LOAD * SECOND_US
+            idle_s = 0 if is_sending or is_working else idle_s + 1
         return self.free_heap_bytes(collect=True)
 
     def check_health(self) -> None:
@@ -307,7 +315,7 @@ def free_when_busy(setup: str) -> Result:
     refused = board.do_everything(note)
     remark = f"; {refused} refused for lack of memory" if refused else ""
     text = f"{free['clients'] / 1000:.1f} kB, then {free['end'] / 1000:.1f} kB{remark}"
-    return Result(text, not refused and free["clients"] >= MIN_FREE_BESIDE_CLIENTS_BYTES)
+    return Result(text, not refused and min(free.values()) >= MIN_FREE_BESIDE_CLIENTS_BYTES)
 
 
 CASES = [
@@ -317,7 +325,7 @@ CASES = [
         (
             "busy",
             "The same with four clients, then after a 160 kB import and the like: {}",
-            "≥ 50 kB beside the clients, nothing refused",
+            "≥ 50 kB both times, nothing refused",
             free_when_busy,
         ),
     )

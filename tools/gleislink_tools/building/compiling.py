@@ -195,7 +195,7 @@ def _from_flash(trees: Trees, brings: Brings) -> Compiled:
     sources = source_names([module for module in trees if module not in unchanged])
     flattener = Flattener(filter(_is_ours, trees), unchanged)
     needs = {path_of(module): flattener.flatten(module, trees[module]) for module in sources}
-    texts = set().union(*(trim(trees[module]) for module in sources))
+    texts = set().union(*(trim(trees[module], module) for module in sources))
     in_place = {module: _left_in_flash(module, tree) for module, tree in trees.items()}
     # The mark keeps a file's name apart from a variable's, which may be spelled otherwise.
     marked = {module: "?" + name for module, name in sources.items()}

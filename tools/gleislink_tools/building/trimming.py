@@ -2,9 +2,11 @@
 
 import ast
 from collections.abc import Iterator
+from fnmatch import fnmatch
 
 from gleislink_tools.building.folding import nodes_in
 from gleislink_tools.building.linking.program import become
+from gleislink_tools.building.linking.stock_names import rp2_names
 from gleislink_tools.building.renaming import name_of
 
 _LONGEST_NAME = 10  # MicroPython makes a name of a text up to this long
@@ -17,6 +19,12 @@ _LOADING_CALLS = {
     *("load", "load_a_step", "load_if_room", "load_in_steps", "is_preparing"),
     *("unload", "unload_all", "split"),
 }
+# Modules that are unloaded after use.
+_PASSING = """
+    apps.* settings.keys.* settings.rules hardware.can services.cs2_services text web.admin
+    web.routes web.upkeep upkeep.* cs2.files cs2.stock cs2.route_text cs2.stream* cs2.mfx cs2_files
+    cs2_states ms2_lists mfx_registration roster.writing roster_sender
+"""
 _NONE_CUT, _LONG_CUT, _ALL_CUT = range(3)
 
 
@@ -123,8 +131,31 @@ def _empty_classes_first(tree: ast.Module) -> None:
                 node.body.insert(0, ast.copy_location(ast.parse(_IF_SHORT_NAMES).body[0], first))
 
 
-def trim(tree: ast.Module) -> set[str]:
+def _short_texts(node: ast.AST) -> Iterator[ast.Constant]:
+    if isinstance(node, ast.Constant) and isinstance(text := node.value, str):
+        is_stand_in = text.startswith("?") and text[1:].isdigit()  # see spelling.Flattener
+        if len(text.encode()) <= _LONGEST_NAME and text not in rp2_names() and not is_stand_in:
+            yield node
+    notes = getattr(node, "annotation", None), getattr(node, "returns", None)
+    for inner in ast.iter_child_nodes(node):
+        if inner not in notes and not _is_exempt(inner):
+            yield from _short_texts(inner)
+
+
+def _keep_texts_out_of_names(tree: ast.Module) -> None:
+    """A name stays when its module goes. A text in a constant tuple is never made one."""
+    nodes = list(_short_texts(tree))
+    texts = sorted({str(node.value) for node in nodes})
+    for node in nodes:
+        table = ast.Tuple([ast.Constant(text) for text in texts], ast.Load())
+        become(node, ast.Subscript(table, ast.Constant(texts.index(str(node.value))), ast.Load()))
+
+
+def trim(tree: ast.Module, module: str = "") -> set[str]:
     """Changes the tree in place. Returns the texts that are gone from it and might be names."""
     _compare_one_by_one(tree)
     _empty_classes_first(tree)
-    return _join_texts(tree)
+    gone = _join_texts(tree)
+    if any(fnmatch(module, f"*.{pattern}") for pattern in _PASSING.split()):
+        _keep_texts_out_of_names(tree)
+    return gone

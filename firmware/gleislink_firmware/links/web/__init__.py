@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     Portal = Callable[[Request], Awaitable[Response]]
 
 PAGE_FILE = "page.html.gz"
+NO_MEMORY = "the board is short of memory; close other pages, or switch off an unused link"
 
 _IDLE_MS = const(60_000)
 _MODULE_BYTES = const(4000)
 # Leaves first, so that loading them one by one gives the hub turns in between.
 SERVER_MODULES = (
     "links.web.stream",
+    "links.web.websocket",
     "links.web.protocol",
     "links.web.routes",
     "links.web.server",

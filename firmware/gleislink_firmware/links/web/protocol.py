@@ -1,4 +1,4 @@
-"""As much of HTTP/1.1 and WebSocket (RFC 6455) as the page needs, in a Pico W's heap."""
+"""As much of HTTP/1.1 as the page needs. A page that only drives does not keep it on the heap."""
 
 import binascii
 import hashlib
@@ -6,6 +6,8 @@ import json
 
 from gleislink.errors import GleislinkError
 from gleislink.viper import const
+from gleislink_firmware.links.web import NO_MEMORY  # noqa: F401
+from gleislink_firmware.links.web.websocket import CLOSE, TEXT, frame, receive  # noqa: F401
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -14,17 +16,9 @@ if TYPE_CHECKING:
 
     from gleislink_firmware.links.web.stream import Stream
 
-TEXT = const(0x81)  # a frame's first byte: the final bit and the opcode
-CLOSE = const(0x88)
-_PING = const(0x89)
-_PONG = const(0x8A)
-_MASKED = const(0x80)
-_TWO_LENGTH_BYTES = const(126)
-_MAX_MESSAGE_BYTES = const(320)
 _MAX_HEAD_BYTES = const(8192)
 _MAX_KEPT_LINE_BYTES = const(256)
 _PIECE_LETTERS = const(200)
-NO_MEMORY = "the board is short of memory; close other pages, or switch off an unused link"
 JSON_HEADERS = "Content-Type: application/json\r\n"
 _KEY_SUFFIX = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 _KEPT_HEADERS = (
@@ -159,27 +153,3 @@ def websocket_greeting(request: Request) -> bytes:
         b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
         b"Sec-WebSocket-Accept: " + proof + b"\r\n\r\n"
     )
-
-
-def frame(first_byte: int, payload: bytes) -> bytes:
-    size = len(payload)
-    if size < _TWO_LENGTH_BYTES:
-        return bytes((first_byte, size)) + payload
-    return bytes((first_byte, _TWO_LENGTH_BYTES, size >> 8, size & 0xFF)) + payload
-
-
-async def receive(stream: "Stream") -> str:
-    """The next frame's text; none for a ping or a pong. Anything else raises ValueError."""
-    first_byte, size = await stream.read(2)
-    size -= _MASKED
-    if first_byte not in (TEXT, _PING, _PONG) or not 0 <= size <= _TWO_LENGTH_BYTES:
-        raise ValueError
-    if size == _TWO_LENGTH_BYTES:
-        size = int.from_bytes(await stream.read(2), "big")
-    if size > _MAX_MESSAGE_BYTES:
-        raise ValueError
-    masked = await stream.read(4 + size)
-    payload = bytes(masked[4 + at] ^ masked[at & 3] for at in range(size))
-    if first_byte == _PING:
-        stream.queue(frame(_PONG, payload))
-    return payload.decode() if first_byte == TEXT else ""

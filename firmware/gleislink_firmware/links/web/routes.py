@@ -5,10 +5,9 @@ import json
 from gleislink.cs2 import record
 from gleislink.errors import GleislinkError
 from gleislink_firmware.compat import yield_to_tasks
-from gleislink_firmware.links.web import PAGE_FILE, load_in_steps
+from gleislink_firmware.links.web import NO_MEMORY, PAGE_FILE, load_in_steps
 from gleislink_firmware.links.web.protocol import (
     JSON_HEADERS,
-    NO_MEMORY,
     Refusal,
     Request,
     Response,
@@ -37,6 +36,8 @@ _PASSING_MODULES = (
     "gleislink_firmware.upkeep.staging",
     "gleislink_firmware.settings.catalogue",
     "gleislink_firmware.settings.keys.",
+    "gleislink_firmware.settings.lists",
+    "gleislink_firmware.settings.rules",
 )
 ROSTER_FILES = {
     "/api/roster/lokomotive.cs2": LOCOMOTIVE,

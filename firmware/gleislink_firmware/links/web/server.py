@@ -6,14 +6,7 @@ from gleislink.heap import note_shortage, tidy_heap
 from gleislink.viper import const
 from gleislink_firmware import net
 from gleislink_firmware.compat import sleep_ms
-from gleislink_firmware.links.web import load_in_steps, spawn
-from gleislink_firmware.links.web.protocol import (
-    NO_MEMORY,
-    Refusal,
-    Request,
-    Response,
-    websocket_greeting,
-)
+from gleislink_firmware.links.web import NO_MEMORY, load_in_steps, spawn
 from gleislink_firmware.links.web.stream import PIECE_BYTES, Stream
 from gleislink_firmware.loading import load, unload
 
@@ -23,6 +16,7 @@ if TYPE_CHECKING:
 
     from gleislink_firmware.interfaces import Socket
     from gleislink_firmware.links.web import WebLink
+    from gleislink_firmware.links.web.protocol import Request
     from gleislink_firmware.links.web.session import Session
 
 _MAX_REQUESTS = const(3)
@@ -34,6 +28,7 @@ _IDLE_MS = const(300)  # a browser opens connections that it may never use
 _QUEUE_MS = const(1500)
 _POLL_MS = const(20)
 _KEPT_HOUSEKEEPS = const(24)  # 6 s; a page that only drives asks for nothing
+_PROTOCOL = "gleislink_firmware.links.web.protocol"
 _ROUTES = "gleislink_firmware.links.web.routes"
 _SESSION_MODULES = ("services.controls", "links.web.session")
 _HOME_DOMAINS = ("", ".local", ".lan", ".home.arpa", ".fritz.box")
@@ -76,11 +71,12 @@ class Server:
         self.link.refused += 1
         try:
             socket.readinto(bytearray(PIECE_BYTES))  # unread input would turn close into reset
-            busy = Response("too many requests at once", 503)
+            busy = load(_PROTOCOL).Response("too many requests at once", 503)
             stream.queue(busy.head + b"".join(busy.pieces))
             stream.send_some()
-        except OSError:
+        except (OSError, MemoryError):
             pass
+        self._kept = _KEPT_HOUSEKEEPS
         stream.close()
 
     def _spare_in_use(self) -> bool:
@@ -125,7 +121,8 @@ class Server:
 
     async def _serve(self, stream: Stream) -> None:
         try:
-            await self._answer(stream)
+            if session := await self._answer(stream):  # by now its request is garbage
+                await self._run(session)
         except OSError:
             pass
         except GleislinkError as error:  # in the middle of an answer
@@ -143,10 +140,11 @@ class Server:
         if hub.on_crash and not isinstance(error, MemoryError):
             hub.on_crash("web", error)
 
-    async def _answer(self, stream: Stream) -> None:
+    async def _answer(self, stream: Stream) -> "Session | None":
         tidy_heap()
         self._kept = _KEPT_HOUSEKEEPS
-        request = Request(stream)
+        http = load(_PROTOCOL)
+        request = http.Request(stream)
         try:
             stream.allow(_HEAD_MS)
             await request.read_head()
@@ -156,17 +154,16 @@ class Server:
             else:
                 self._check_origin(request)
                 if request.path == "/ws":
-                    await self._serve_page(request, stream)
-                    return
+                    return await self._admit_page(http.websocket_greeting(request), stream)
                 response = await load(_ROUTES).answer(self, request)
-        except Refusal as refusal:
+        except http.Refusal as refusal:
             self.link.refused += 1
-            response = Response(refusal.args[1], refusal.args[0])
+            response = http.Response(refusal.args[1], refusal.args[0])
         except GleislinkError as error:
-            response = Response(str(error), 400)
+            response = http.Response(str(error), 400)
         except MemoryError:
             note_shortage(self.link.hub.log, "web", "refused a request")
-            response = Response(NO_MEMORY, 503)
+            response = http.Response(NO_MEMORY, 503)
         stream.allow(_REQUEST_MS)
         await response.send(stream, request.method != "HEAD")
         if stream.consumed_bytes != request.end_at:  # closing on unread input may lose the answer
@@ -174,35 +171,38 @@ class Server:
             stream.allow(_LINGER_MS)
             while True:
                 await stream.read(PIECE_BYTES)
+        return None
 
-    def _check_origin(self, request: Request) -> None:
+    def _check_origin(self, request: "Request") -> None:
         """Another site can point a name of its own at the board, so only the board's count."""
         host = request.headers.get("host", "").lower()
         name = host.split(":")[0].rstrip(".")
         own = [self.context.host_name + domain for domain in _HOME_DOMAINS]
         own += ["localhost", self.context.settings["web.host_name"].lower()]
         if name and name not in own and not name.replace(".", "").isdigit():
-            raise Refusal(
+            raise load(_PROTOCOL).Refusal(
                 403, "this name is not the board's; use its address, or set web.host_name"
             )
         if request.headers.get("origin", "http://" + host).lower() != "http://" + host:
-            raise Refusal(403, "a page from another origin may not use the board")
+            raise load(_PROTOCOL).Refusal(403, "a page from another origin may not use the board")
 
     def has_room_for_page(self) -> bool:
         """Pages never take every place, so that a PC program can still connect."""
         budget = self.context.connections
         return len(self.sessions) < min(_MAX_PAGES, max(1, budget.limit - 1))
 
-    async def _serve_page(self, request: Request, stream: Stream) -> None:
-        greeting = websocket_greeting(request)
+    async def _admit_page(self, greeting: bytes, stream: Stream) -> "Session":
         module = await load_in_steps(_SESSION_MODULES)
         if not self.has_room_for_page() or not (stream.claimed or self._claim(stream)):
             self.link.hub.log.add("web: refused %s, as there are too many clients" % stream.host)
-            raise Refusal(503, "the board has too many clients")
+            raise load(_PROTOCOL).Refusal(503, "the board has too many clients")
         stream.is_page = True
         session = module.Session(self, stream)
         stream.queue(greeting)
         self.sessions += (session,)
+        return session
+
+    async def _run(self, session: "Session") -> None:
         try:
             await session.run()
         finally:
@@ -234,6 +234,8 @@ class Server:
             self._kept -= 1
             if not self._kept:
                 unload(_ROUTES)
+                if not self.link.portal:  # whose refusals must stay the ones that are caught
+                    unload(_PROTOCOL)
 
     def status(self) -> "dict[str, Any]":
         budget = self.context.connections

@@ -15,8 +15,8 @@ from gleislink.viper import const
 from gleislink_firmware.compat import sleep_ms
 from gleislink_firmware.hub.journal import HEAD, Reader
 from gleislink_firmware.hub.layout import MAX_CONTACT, POWER_NAMES
-from gleislink_firmware.links.web import spawn
-from gleislink_firmware.links.web.protocol import CLOSE, NO_MEMORY, TEXT, frame, receive
+from gleislink_firmware.links.web import NO_MEMORY, spawn
+from gleislink_firmware.links.web.websocket import CLOSE, TEXT, frame, receive
 from gleislink_firmware.services.asked_speed import is_rounding_of
 from gleislink_firmware.services.on_demand import measurements, service
 

@@ -6,7 +6,6 @@ from gleislink.viper import const
 from gleislink_firmware.roster import LOCOMOTIVE
 from gleislink_firmware.services.asked_speed import AskedSpeed
 from gleislink_firmware.services.controls import MAX_ADDRESS
-from gleislink_firmware.settings.lists import numbers
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -98,7 +97,8 @@ class Throttles:
         others = [h for h in self._held if h.throttle != throttle or h.key != key]
         if len(others) == MAX_LOCOMOTIVES:
             raise FieldError("one device holds at most %d locomotives" % MAX_LOCOMOTIVES)
-        held = _Held(throttle, key, loc_id, numbers(context.settings["withrottle.momentary"]))
+        momentary = context.settings["withrottle.momentary"].replace(",", " ").split()
+        held = _Held(throttle, key, loc_id, list(map(int, momentary)))
         self._held = others + [held]
         self._controls.follow(loc_id, _QUERIED_FUNCTIONS)
         self._session.say(self._introduce(held, name))

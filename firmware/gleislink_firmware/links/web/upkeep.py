@@ -21,7 +21,6 @@ def _require_stopped(context: "Context") -> None:
     """Writing flash deafens the board, and while it restarts nobody can stop a train."""
     if context.track_is_on():
         raise Refusal(409, "the track is on; press Stop first")
-    context.require_writable()
 
 
 async def _backup(context: "Context", request: Request) -> Response:
@@ -69,6 +68,8 @@ async def _take_file(context: "Context", request: Request) -> None:
 
 async def answer(context: "Context", request: Request) -> "Response | None":
     """None if the board must now restart."""
+    if not context.must_not_write():
+        context.require_writable()  # which removes what an earlier change has left
     if request.method == "PUT":
         await _take_file(context, request)
     elif request.path == "/api/backup":

@@ -35,7 +35,7 @@ def old_files():
 
 def new_files(changes=()):
     files = shipped_files()
-    page = gzip.compress(gzip.decompress(files["page.html.gz"]) + b"<!-- new -->", mtime=0)
+    page = files["page.html.gz"] + gzip.compress(b"<!-- new -->", mtime=0)
     return files | {"page.html.gz": page, "lib/gleislink_added/a.txt": b"a"} | dict(changes)
 
 

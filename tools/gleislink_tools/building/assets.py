@@ -1,11 +1,14 @@
 """Packs the web page into one compressed file, since a board has few sockets and no deflate."""
 
 import base64
+import functools
 import gzip
 import hashlib
 import json
 import re
 from typing import Any
+
+import zopfli.gzip
 
 from gleislink_firmware.links.web import PAGE_FILE
 from gleislink_tools.building.page_rules import page_rules, setting_groups
@@ -48,6 +51,13 @@ def html_of(name: str, constants: str) -> str:
     return html.replace("</body>", f"<script>{script}</script></body>")
 
 
+@functools.cache
+def _packed_tightly(page: bytes) -> bytes:
+    """It takes half a second, and saves a block of flash, which an update needs twice."""
+    return zopfli.gzip.compress(page, numiterations=1)
+
+
 def page_files(rules: dict[str, Any] | None = None) -> dict[str, bytes]:
-    """What the interface needs beside its settings file, by name."""
-    return {PAGE_FILE: gzip.compress(page_html(rules).encode(), mtime=0)}
+    """What the interface needs beside its settings file, by name. A board has `rules`."""
+    page = page_html(rules).encode()
+    return {PAGE_FILE: _packed_tightly(page) if rules else gzip.compress(page, mtime=0)}

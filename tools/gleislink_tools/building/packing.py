@@ -25,7 +25,7 @@ _IS_ELSEWHERE, _HAS_STEPS = 1, 2
 _FOLDER_END = "/~"  # sorts after all that is in the folder
 _MAX_INDEX_BYTES = 4000  # it must lie in one block
 _MAX_BYTES = 500_000  # what the index and the routes can address
-_FIRST_PACK_BYTES = 240_000  # an update parks it in the spare flash, beside its own last part
+_FIRST_PACK_BYTES = 241_000  # an update parks it in the spare flash, beside its own last part
 _GOOD_ENOUGH_BYTES = 24  # of padding
 
 
@@ -105,7 +105,7 @@ def _second_pack(
     """Takes modules out of `waiting`. Returns the file, and their members for the first pack."""
     moved = {}
     for path in spelling.movable:
-        if excess_bytes > 0 and path in waiting:
+        if path in waiting and waiting[path].rest_bytes <= excess_bytes:
             moved[path] = waiting.pop(path)
             excess_bytes -= moved[path].rest_bytes - len(SECOND_PACK_FILE)
     content, members = b"", {}

@@ -11,6 +11,7 @@ _SIZES = {
         ("hub.commands", "CAPACITY"): 64,
         ("hub.commands", "_KEPT_ON_EXPIRY"): 32,
         ("hub.commands", "_URGENT_CAPACITY"): 16,
+        ("services.coils", "CAPACITY"): 8,
         ("boot", "_WHOLE_WORDS"): 2000,
     },
 }

@@ -71,6 +71,10 @@ _OF_THE_HANDHELD = """
     hardware.panel:*.sleep hardware.panel:*._nap_while drivers.oled:open_display
     drivers.keypad:*.watching_stop hub.layout:*.forget_all services.wifi:*.broadcast_address
     services.controls:*_id services.controls:*._listed_accessory services.controls:*.number_of
+    context:Context.must_not_write context:Context.track_is_on settings.keys.throttle:key_actions
+    hub.lifecycle:*.new_source roster:load_writing hub.lifecycle:*._start
+    links.usb:*._on_request links.usb:*._note_overruns hardware.usb_esp32:_set_line
+    roster.index:Index.start_of roster:Roster.note_change roster:unload_writing
     services.controls:*.throw roster:Roster.*_by_*
 """
 _OF_THE_LIBRARY = "serial_framing:*.__init__ serial_framing:*.split *.framing:Framer.__init__"

@@ -20,6 +20,7 @@ from gleislink_tools.building.linking.seldom import FACTORIES, runs_seldom
 _CALLED_FROM_OUTSIDE = {*"read readinto write ioctl close mount stat open send throw".split()}
 # They are built into every image, and importing one searches the flash first.
 _BUILT_IN = "array binascii errno gc hashlib io json machine os select socket struct sys time"
+_WIDGETS = ".throttle.widgets"  # its classes go with the menus, when no screen is open
 _MANY_ENTRIES = 4
 _CRUMB_NODES = 50
 _MOST_STATIONS, _STATIONS_CRUMB_NODES = 3, 120
@@ -211,7 +212,8 @@ class Plan:
         def must_stay(unit: Unit) -> bool:
             entry = program.entries.get(unit.module)
             holds_state = not isinstance(unit.node, (*FUNCTIONS, ast.Import, ast.ImportFrom))
-            is_unloaded = bool(entry and entry.is_named)
+            is_widget = unit.module.endswith(_WIDGETS) and isinstance(unit.node, ast.ClassDef)
+            is_unloaded = bool(entry and entry.is_named) or is_widget
             return unit.is_native or unit.owner in self._core or holds_state and not is_unloaded
 
         staying: set[Unit] = set()

@@ -44,6 +44,7 @@ _TEXTS = (
     "gleislink_firmware.services.cs2_states",
     "gleislink.cs2.entries",
     "gleislink.cs2.addresses",
+    "gleislink.cs2.symbols",
 )
 _COMPRESSING_BYTES = const(10_000)
 _SENDING_BYTES = const(3000)

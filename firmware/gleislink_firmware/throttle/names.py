@@ -203,6 +203,7 @@ class Names:
         self.functions = functions
         self._names.clear()
         unload("gleislink.cs2.entries")
+        unload("gleislink.cs2.symbols")
 
     async def _functions_of(self, loc_id: int) -> dict[int, tuple[str, bool]]:
         """It pauses at each locomotive, as the Stop key must work meanwhile."""
@@ -215,11 +216,12 @@ class Names:
             await self._pause()
         if not found:
             return {}
-        entries, summary = load("gleislink.cs2.entries"), json.loads(found[1])
-        if entries.is_consist(loc_id) and (members := entries.members(found[2])):
-            if not entries.is_consist(members[0]["uid"]):  # its functions are its first member's
-                return await self._functions_of(members[0]["uid"])
-        label_of = entries.symbol_label
+        if found[2]:  # only a consist's text is read; a classic ESP32 has hardly room for this
+            entries = load("gleislink.cs2.entries")
+            members = entries.members(found[2])
+            if members and not entries.is_consist(members[0]["uid"]):
+                return await self._functions_of(members[0]["uid"])  # its first member's
+        label_of, summary = load("gleislink.cs2.symbols").symbol_label, json.loads(found[1])
         return {  # whole entries would take more than a classic ESP32 has left
             number: (label or label_of(kind & ~_MOMENTARY) or "F%d" % number, kind >= _MOMENTARY)
             for number, kind, label in summary[2]

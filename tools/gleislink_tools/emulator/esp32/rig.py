@@ -88,6 +88,7 @@ class Rig(Esp32):
         super().__init__(board.chip, image, instruction_ns, psram_mb)
         self._mailbox = Memory(self, _MAILBOX, 4 * (1 + len(Heaps._fields)))
         self.model: Any = None
+        self._has_psram = psram_mb > 0
         if app == "throttle":
             self.knob, self.display = Knob(self), Oled(self.settings["display.chip"])
             self.i2c_devices[self.settings["display.address"]] = self.display.write
@@ -135,10 +136,11 @@ class Rig(Esp32):
             self.network.leased = False
             with contextlib.suppress(TimeoutError):
                 self.run_until(lambda: self.network.leased, 7 * SECOND_US, 50_000)
+        patience_us = 3 * SECOND_US if self._has_psram else SECOND_US / 2  # there one takes 0.6 s
         while True:
-            self.run(SECOND_US / 10)
+            self.run(patience_us / 5)
             try:
-                report = self.status(SECOND_US / 2)
+                report = self.status(patience_us)
             except TimeoutError:
                 if self.now_us > deadline_us or self.starts() > starts + 1:
                     raise

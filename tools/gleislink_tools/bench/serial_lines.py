@@ -49,7 +49,8 @@ def _wire_time_us(station: str, stream: bytes) -> float:
 
 def parser_load(station: str) -> Result:
     stream = _handheld_traffic(station)
-    start = f"from gleislink.{station}.framing import Framer\nmeasure(Framer())\n"
+    start = "from gleislink_firmware.hardware.clock_rp2 import set_fast\nset_fast(True)\n"
+    start += f"from gleislink.{station}.framing import Framer\nmeasure(Framer())\n"
     main = program("time_framer") + start.encode()
     pico = Pico({**shipped_files(), "main.py": main, "stream": stream})
     pico.run_until(lambda: b"done" in pico.usb.received.data, 10 * SECOND_US)

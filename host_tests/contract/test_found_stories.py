@@ -199,7 +199,8 @@ def test_no_stop_depends_on_a_setting_that_has_yet_to_be_looked_up(station, monk
             assert "too little memory" not in "".join(world.board.hub.log.lines)
 
 
-def test_an_mx1s_report_that_our_command_has_overtaken_is_not_believed():
+def brake_crosses_the_hand(pause_ms):
+    """Whether they cross on the line depends on where the MX1's polling stands."""
     with World("mx1", desk=True, trains=True) as world:
         world.drive("page", 5, 4, None, False)
         world.throw("desk", 2, 1, True, True)
@@ -213,14 +214,21 @@ def test_an_mx1s_report_that_our_command_has_overtaken_is_not_believed():
         world.look("handheld", 10, True)
         world.drive("z21", 10, 4, False, False)
         world.settle()
+        world.wait(pause_ms)
         world.throw("handheld", 2, 1, True, False)
         world.drive("desk", 10, 3, None, True)
         world.drive_consist("shell", 4, "toggle")
         world.brake("desk", 5, True)
         world.hand_throws(2, 0)
+        crosses = world.station.track().locomotives[0xC005].level > 0
         world.hand_drives(5, 2, False, False)
         world.settle()
-        assert world.station.track().locomotives[0xC005].level == 0
+        assert world.station.track().locomotives[0xC005].level == (0 if crosses else 2)
+    return crosses
+
+
+def test_an_mx1s_report_that_our_command_has_overtaken_is_not_believed():
+    assert any(map(brake_crosses_the_hand, range(10, 200, 10)))
 
 
 def test_a_consist_that_is_turned_after_a_break_drives_on_on_a_6021():

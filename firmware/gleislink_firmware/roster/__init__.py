@@ -319,3 +319,9 @@ def unload_writing(roster: Roster) -> None:
     """Call it when a change has ended, well or badly. A Pico W has no room to keep that code."""
     for name in () if roster.writing else _WRITING_MODULES:
         unload(name)
+
+
+def unload_reading() -> None:
+    """Call it after a listing. A lookup loads that code again."""
+    unload("gleislink.cs2.entries")
+    unload("gleislink.cs2.addresses")

@@ -6,7 +6,6 @@ keep its place in the order. The consist has the state that its first member rep
 
 from gleislink.clock import ticks_diff
 from gleislink.cs2 import record
-from gleislink.cs2.entries import is_consist
 from gleislink.errors import GleislinkError
 from gleislink.viper import const
 from gleislink_firmware.hub.port import Port
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from gleislink_firmware.context import Context
 
 _MAX_REMEMBERED = const(24)
+_CONSISTS = const(0x2C00 >> 10)  # importing cs2.entries for this would keep it on the heap
 _MAX_DEPTH = const(1)
 _CONFIRMING_MS = const(5000)  # how long a slow station may take over all members
 _ANSWERING_MS = const(700)  # and one that has nothing left to do
@@ -59,7 +59,7 @@ class Consists(Port):
             consist = _Consist(loc_id, entry["name"], self.hub.now_ms())
             for member in entry["members"]:
                 found = [(member["uid"], False)]
-                if is_consist(member["uid"]):  # a CS2's list may have one within another
+                if member["uid"] >> 10 == _CONSISTS:  # a CS2's list may have one within another
                     inner = self._read(member["uid"], depth + 1) if depth < _MAX_DEPTH else None
                     found = inner.members if inner else []
                 consist.members += [(uid, back != member["reversed"]) for uid, back in found]

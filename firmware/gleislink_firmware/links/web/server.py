@@ -9,6 +9,7 @@ from gleislink_firmware.compat import sleep_ms
 from gleislink_firmware.links.web import NO_MEMORY, load_in_steps, spawn
 from gleislink_firmware.links.web.stream import PIECE_BYTES, Stream
 from gleislink_firmware.loading import load, unload
+from gleislink_firmware.roster import unload_reading
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -234,6 +235,7 @@ class Server:
             self._kept -= 1
             if not self._kept:
                 unload(_ROUTES)
+                unload_reading()
                 if not self.link.portal:  # whose refusals must stay the ones that are caught
                     unload(_PROTOCOL)
 

@@ -20,7 +20,7 @@ from gleislink_firmware.links.withrottle.throttles import (
     number_in,
 )
 from gleislink_firmware.loading import load_if_room
-from gleislink_firmware.roster import LOCOMOTIVE, NO_ENTRY, ROUTE
+from gleislink_firmware.roster import LOCOMOTIVE, NO_ENTRY, ROUTE, unload_reading
 from gleislink_firmware.services.controls import CONFIRMATIONS, MAX_ACCESSORY, accessory_number
 
 TYPE_CHECKING = False
@@ -201,6 +201,7 @@ class Session(TcpClient):
         yield "" if start else "\n"
         if any(number != NO_ENTRY for number, _, _ in self._roster.stored(ROUTE)):
             yield from self._need_extras().route_list()
+        unload_reading()
 
     def on_record(self, response: bytearray) -> None:
         kind, loc_id = record.kind(response) & ~record.RESPONSE, record.loc_id(response)

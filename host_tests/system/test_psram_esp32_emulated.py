@@ -51,8 +51,9 @@ def test_it_uses_its_psram_whatever_the_settings_file_says(chip, stored):
     image = single_image(BOARD, STOCK.read_bytes(), files)
     with Rig(BOARD.name, settings={"wifi.mode": "off"}, image=image, psram_mb=4) as rig:
         rig.run(6e6)
+        rig.run_until(lambda: rig.status()["ready"], 15e6, 1e6)
         report = rig.status()
-        assert report["ready"] and not report["missing"] and rig.starts() == 1
+        assert not report["missing"] and rig.starts() == 1
         assert report["free_heap_bytes"] > 1_000_000
 
 

@@ -362,7 +362,8 @@ class Hub(PortKeeper):
             if wait_ms <= 0 and not state[_STEPS_LEFT]:
                 tick_at_ms = int(start_tick())
                 wait_ms = TICK_MS
-            is_overdue = wait_ms <= -_MOST_LATE_MS  # traffic has drawn a tick out; it ends first
+            # If traffic has drawn a tick out, that ends first.
+            is_overdue = wait_ms <= (-_MOST_LATE_MS if sys.platform != "esp32" else 0)
             if not is_overdue:
                 if state[_STEPS_LEFT] | state[_PUBLISHED] | state[_POLLED]:
                     wait_ms = 0

@@ -169,6 +169,8 @@ class Sender:
             self.hub.set_idle(self._port, True)
         elif self._identity.main_controller:
             self.close()
+        elif self._roster.writing and not self._waiting[0].data:
+            self._end_stream()  # it is about to be out of date, and the writer needs the heap
         elif self._stream and self._stream_changes == self._roster.changes:
             self._send_some(self._stream, self._waiting[0])
         elif self._stream or ticks_diff(now_ms, self._start_at_ms) >= 0:

@@ -28,6 +28,7 @@ class RosterServer(Port):
         self._changes = context.roster().changes
         self.read: dict[bytes, bytes] = {}  # lists that a program has: their length and CRC
         self.served = self._kept = 0
+        self._is_due = False
 
     def start(self) -> None:
         self.hub.listen(self, (record.CONFIG_REQUEST, record.CONFIG_REQUEST | record.RESPONSE))
@@ -53,10 +54,12 @@ class RosterServer(Port):
             self._sender.tick(now_ms)
 
     def housekeep(self, now_ms: int) -> None:
-        changes = self._context.roster().changes
-        if self._changes != changes and self.read:
+        roster = self._context.roster()
+        if self._changes != roster.changes:  # saving may follow, and the heap does not hold both
+            self._changes, self._is_due = roster.changes, bool(self.read)
+        elif self._is_due and not roster.writing:
             self._loaded().send_changes()
-        self._changes = changes
+            self._is_due = False
         if self._sender:
             self._kept = _KEPT_HOUSEKEEPS if self._sender.is_busy() else self._kept - 1
             if not self._kept:

@@ -49,7 +49,7 @@ _APP_OF = {f"{FIRMWARE}.sniffer.recorder": "sniffer", f"{FIRMWARE}.throttle.link
 # What an interface has on top: longer rings and tables, and on a C3 the buffer for UART0.
 _MORE_OBJECTS_BYTES = {
     "esp32": {"gleisbox": 3000},
-    "esp32c3": {"gleisbox": 9000, "mx1": 2200, "dimax": 3200},
+    "esp32c3": {"gleisbox": 9000, "mx1": 2800, "dimax": 3800},
     "esp32s3": {"gleisbox": 10_500, "m6021": 2500, "mx1": 2500, "dimax": 2500},
 }
 

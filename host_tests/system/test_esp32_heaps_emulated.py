@@ -63,7 +63,8 @@ def downloaded(rig, path):
     rig.run_until(lambda: client.closed, 20 * SECOND_US, 50_000)
     client.close()
     head, _, body = bytes(client.received.data).partition(b"\r\n\r\n")
-    assert b" 200 OK" in head and b"Content-Length: %d\r" % len(body) in head
+    assert b" 200 OK" in head, rig.status()["log"]
+    assert b"Content-Length: %d\r" % len(body) in head
     return body
 
 

@@ -182,7 +182,7 @@ class Hub(PortKeeper):
             self._wired = new_poller()
         self._watched: dict[object, tuple[Port, Callable[[int], None]]] = {}
         calls = (clock, self._watched.get, self._hooked, self._called)
-        self._calls: Any = calls + (self._start_tick, self._wired)
+        self._calls: Any = calls + (self._call_each, self._start_tick, self._wired)
         counters = (self.journal.cells, self.commands.cells, self._waiting)
         self._tick_parts: Any = (self._state, self._hooked, clock) + counters
         bind_methods(self, "congested is_flooded _move")
@@ -233,11 +233,7 @@ class Hub(PortKeeper):
         """Tell the user: in the log, and on every link that can show text."""
         self.log.add(text)
         self.log.notice, self.log.notice_ms = self.log.lines[-1], self.now_ms()
-        for port, hook in self._hooked[_ON_NOTICE]:
-            try:
-                hook(text)
-            except Exception as error:
-                self._hook_failed(port, error)
+        self._call_each(self._hooked[_ON_NOTICE], text)
 
     def listen(self, port: "Port", kinds: "Iterable[int]") -> None:
         """Replace the kinds that port.on_record() gets. Listen to none while nobody cares."""
@@ -348,7 +344,7 @@ class Hub(PortKeeper):
     @micropython.viper
     def _move(self, longest_wait_ms: int, repeat: bool) -> bool:
         state = ptr8(self._state)
-        now_ms, entry_of, hooked, called, start_tick, wired = self._calls
+        now_ms, entry_of, hooked, called, call_each, start_tick, wired = self._calls
         poller = self._poller
         tick_at_ms = int(self._tick_at_ms)
         last_stream = entry = called  # for none; viper would fix the type of None
@@ -363,8 +359,8 @@ class Hub(PortKeeper):
                 tick_at_ms = int(start_tick())
                 wait_ms = TICK_MS
             # If traffic has drawn a tick out, that ends first.
-            is_overdue = wait_ms <= (-_MOST_LATE_MS if sys.platform != "esp32" else 0)
-            if not is_overdue:
+            is_on_time = wait_ms > -_MOST_LATE_MS
+            if is_on_time:
                 if state[_STEPS_LEFT] | state[_PUBLISHED] | state[_POLLED]:
                     wait_ms = 0
                 elif wait_ms > longest_wait_ms:
@@ -387,25 +383,29 @@ class Hub(PortKeeper):
                         handler(events)
                         called[0] = None
                 if state[_POLLED]:
-                    if sys.platform == "rp2":
+                    if sys.platform != "esp32":
                         for port, hook in hooked[_POLL]:
                             called[0] = port
                             hook()
                         called[0] = None
                     else:
-                        self._poll_ports()
+                        call_each(hooked[_POLL], None)
             if state[_QUEUED]:  # perhaps a Stop
                 state[_QUEUED] = 0
-                for port, hook in hooked[_ON_COMMAND]:
-                    called[0] = port
-                    hook()
-                called[0] = None
+                if sys.platform != "esp32":
+                    for port, hook in hooked[_ON_COMMAND]:
+                        called[0] = port
+                        hook()
+                    called[0] = None
+                else:
+                    call_each(hooked[_ON_COMMAND], None)
             if state[_PUBLISHED]:
                 state[_PUBLISHED] = 0
-                has_flushed = False
+                if sys.platform == "rp2":
+                    has_flushed = False
                 for port, hook in hooked[_FLUSH]:
                     if sys.platform == "rp2":
-                        if has_flushed and state[_FLOODED] and not is_overdue:
+                        if has_flushed and state[_FLOODED] and is_on_time:
                             called[0] = self.station
                             self.take_arrivals(0)
                         has_flushed = True
@@ -431,15 +431,13 @@ class Hub(PortKeeper):
         """Stands in for a poller that has failed, until the next tick: all streams are tried."""
         return [(stream, POLLIN) for stream in self._watched]
 
-    if sys.platform != "rp2":  # within _move() it would take an ESP32's scarce RAM for code
-
-        @micropython.native
-        def _poll_ports(self) -> None:
-            for port, hook in self._hooked[_POLL]:
-                try:
-                    hook()
-                except Exception as error:
-                    self._hook_failed(port, error)
+    def _call_each(self, hooks: "tuple[Any, ...]", argument: object) -> None:
+        """On a Pico this is too slow for _move(). An ESP32 has no RAM for more viper code."""
+        for port, hook in hooks:
+            try:
+                hook(argument) if argument is not None else hook()
+            except Exception as error:
+                self._hook_failed(port, error)
 
     @micropython.native
     def _tell_listeners(self) -> None:

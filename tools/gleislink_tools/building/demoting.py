@@ -24,6 +24,7 @@ _OFF_A_FULL_BUS = (  # these run for a tick, a slow station, a damaged stream or
     (_FRAMING, "_slip"),
     (_FRAMING, "_is_stop"),
 )
+_BESIDE_SLOWER_WORK = ((f"{FIRMWARE}.links.cs2_udp", "send"),)  # sendto() takes far longer
 _FOR_EACH_COMMAND = (
     (_COMMANDS, "push"),
     (_COMMANDS, "_cancel_undone_by"),
@@ -35,12 +36,11 @@ _FOR_EACH_COMMAND = (
 _ON_A_C3 = (  # which has no RAM of its own for code
     *((_COMMANDS, name) for name in ("waiting", "stop_waiting", "advance")),
     (f"{FIRMWARE}.hub.contacts", "feed_contact"),
-    (f"{FIRMWARE}.links.cs2_udp", "send"),
     ("gleislink.dimax.framing", "seal"),
 )
 DEMOTED = {
-    "esp32": _OFF_A_FULL_BUS + _FOR_EACH_COMMAND,
-    "esp32c3": _OFF_A_FULL_BUS + _FOR_EACH_COMMAND + _ON_A_C3,
+    "esp32": _OFF_A_FULL_BUS + _FOR_EACH_COMMAND + _BESIDE_SLOWER_WORK,
+    "esp32c3": _OFF_A_FULL_BUS + _FOR_EACH_COMMAND + _BESIDE_SLOWER_WORK + _ON_A_C3,
     "throttle": (*_OFF_A_FULL_BUS, (_COMMANDS, "_cancel_undone_by"), (_COMMANDS, "push")),
 }
 

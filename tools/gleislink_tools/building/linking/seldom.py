@@ -45,7 +45,7 @@ _CONNECTING = """
     links.tcp_server:*._accept links.tcp_server:TcpServer.close links.cs2_udp:_Peer.__init__
     links.cs2_udp:*._forget* links.cs2_udp:Cs2UdpLink.close links.cs2_udp:*._send_ping
     stations.dimax:*._set_steps stations.dimax.holding:*.close
-    net:_bound net:make_prompt links.*:*.new_client hub.*:*.new_source hub.*:*.set_hook
+    net:_bound net:make_prompt links.*:*.new_client hub.*:*.set_hook
     links.record_stream:*.__init__ links.tcp_server:*.__init__ links.cs2_tcp:*.__init__
 """
 _LISTS_AND_PROGRAMMING = """

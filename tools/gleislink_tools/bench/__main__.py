@@ -74,7 +74,8 @@ def _attempt(measure: Callable[[], Result]) -> Result:
 def _row(name: str, with_baseline: bool) -> tuple[str, bool]:
     """Or a whole table. The second value is False for a missed target."""
     if name in _TABLES:
-        return "\n" + _TABLES[name](), True
+        table = _attempt(lambda: Result(_TABLES[name](), True))
+        return "\n" + table.text, table.met
     case, started_s = CASES[name], time.monotonic()
     result = _attempt(case.measure)
     plain = _attempt(case.measure_baseline).text if with_baseline and case.measure_baseline else ""

@@ -1,12 +1,10 @@
 """Prints the nanoseconds that one call of each kernel takes."""
 
-from array import array
-
 from gleislink.clock import ticks_diff, ticks_us
 from gleislink.crc import crc8, crc16
 from gleislink.cs2.framing import Framer
 from gleislink_firmware.hub.commands import CommandQueue
-from gleislink_firmware.hub.journal import Journal, Reader, _appender
+from gleislink_firmware.hub.journal import Journal, Reader
 from gleislink_firmware.hub.layout import LayoutState
 
 TYPE_CHECKING = False
@@ -18,10 +16,9 @@ _SPEED_RESPONSE = 9
 
 record = bytearray(b"\x00\x09\x47\x11\x06\x00\x00\x40\x05\x01\xe0\x00\x00")
 out = bytearray(13)
-journal, layout, commands, framer = Journal(), LayoutState(), CommandQueue(), Framer(13, True)
+layout, commands, framer = LayoutState(), CommandQueue(), Framer(13, True)
 # Without its casts the journal takes a cell for each byte, so it needs more of them.
-journal.cells = array("i", bytes(4 * 16 * _CALLS))
-journal.append = _appender(journal.cells)
+journal = Journal(1024)
 reader = Reader(journal, 2)
 
 
